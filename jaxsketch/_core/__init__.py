@@ -1,0 +1,1 @@
+"""Sketch, operands, random streams and checks: what everything else builds on."""

@@ -1,0 +1,128 @@
+"""Reading rows from outside memory in equal blocks, so that one compiled program serves all."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxsketch._core import checks
+from jaxsketch._core.numerics import working_dtype
+from jaxsketch._core.operands import as_array
+from jaxsketch._core.sparse import is_sparse
+from jaxsketch._core.tiles import tile_size
+
+T = TypeVar("T")
+Progress = Callable[[int, int], object]
+
+_BLOCK_BYTES = 2**25
+
+
+def is_sliceable(A: Any) -> bool:
+    """Whether `A` has a shape and takes `A[start:stop]`."""
+    return hasattr(A, "shape") and (hasattr(A, "__getitem__") or is_sparse(A))
+
+
+def choose_block_rows(block_rows: int | None, rows: int, width: int, dtype: np.dtype) -> int:
+    """The user's block size, or one of about 32 MB; never more than all the rows."""
+    if block_rows is not None:
+        return min(checks.integer("block_rows", block_rows), max(rows, 1))
+    return tile_size(rows, _BLOCK_BYTES // (max(width, 1) * dtype.itemsize), 64)
+
+
+def slices(A: Any, size: int) -> Iterator[Any]:
+    """The rows of a sliceable, `size` at a time."""
+    A = A.tocsr() if hasattr(A, "tocsr") else A
+    return (A[at : min(at + size, A.shape[0])] for at in range(0, A.shape[0], size))
+
+
+def on_host(name: str, block: Any) -> np.ndarray:
+    """A block as a NumPy array."""
+    block = as_array(name, np.asarray(block) if isinstance(block, (list, tuple)) else block)
+    return np.asarray(block.todense() if is_sparse(block) else block)
+
+
+def peek(name: str, blocks: Iterable[Any]) -> tuple[np.ndarray, Iterator[Any]]:
+    """The first block, and an iterator that still starts with it."""
+    blocks = iter(blocks)
+    first = next(blocks, None)
+    if first is None:
+        raise ValueError(f"{name} ended before block 0. An iterator can be read only once.")
+    first = on_host(f"block 0 of {name}", first)
+    if first.ndim not in (1, 2):
+        raise ValueError(
+            f"block 0 of {name} must be a vector or a matrix, got shape {first.shape}."
+        )
+    return first, itertools.chain([first], blocks)
+
+
+def equal_blocks(
+    name: str,
+    blocks: Iterable[Any],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    size: int,
+    *,
+    may_end_early: bool = False,
+) -> Iterator[tuple[np.ndarray, int]]:
+    """Recut ragged blocks that should add up to `shape` into matrices of `size` rows.
+
+    Yields each with the number of rows so far. The last is padded with zeros.
+    """
+    width = shape[1] if len(shape) == 2 else 1
+    buffer, filled, seen, index = np.empty((size, width), dtype), 0, 0, -1
+    for index, block in enumerate(blocks):
+        block = on_host(f"block {index} of {name}", block)
+        if block.ndim != len(shape) or block.shape[1:] != shape[1:]:
+            raise ValueError(
+                f"block {index} of {name} has shape {block.shape}, but every block must have "
+                f"shape {('rows', *shape[1:])}. Keep the width the same throughout."
+            )
+        if block.dtype.kind not in "biu" and working_dtype(block.dtype, dtype) != dtype:
+            raise TypeError(
+                f"block {index} of {name} is {block.dtype}, which does not fit the {dtype} of "
+                "block 0. Cast all blocks alike."
+            )
+        if seen + len(block) > shape[0]:
+            raise ValueError(
+                f"block {index} of {name} ends at row {seen + len(block)}, past the {shape[0]} "
+                "rows expected. Draw the sketch with the full row count."
+            )
+        block = block.reshape(len(block), width)
+        while len(block):
+            count = min(size - filled, len(block))
+            buffer[filled : filled + count] = block[:count]
+            block, filled, seen = block[count:], filled + count, seen + count
+            if filled == size:
+                yield buffer, seen
+                buffer, filled = np.empty_like(buffer), 0  # The device may still read the last.
+    if seen < shape[0] and not may_end_early:
+        raise ValueError(
+            f"{name} ended after block {index} with {seen} rows, short of the {shape[0]} "
+            "expected. If that is meant, pass start= to sketch a range of rows."
+        )
+    if filled:
+        buffer[filled:] = 0
+        yield buffer, seen
+
+
+def accumulate(
+    add: Callable[[T, Any, int], T],
+    total: T,
+    blocks: Iterable[tuple[Any, int]],
+    rows: int,
+    progress: Progress | None,
+) -> T:
+    """Fold `add(total, block, index of its first row)` over the blocks.
+
+    JAX dispatches asynchronously, so the device works on one block while we read the next.
+    Waiting before each dispatch keeps it to those two.
+    """
+    first = 0
+    for block, seen in blocks:
+        total = add(jax.block_until_ready(total), block, first)
+        first = seen
+        if progress is not None:
+            progress(seen, rows)
+    return total

@@ -1,0 +1,99 @@
+"""Small numerical helpers shared by every algorithm."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+def working_dtype(*dtypes: Any) -> np.dtype:
+    """The dtype to compute in: the widest float given, float32 at least."""
+    inexact = [t for t in dtypes if jnp.issubdtype(t, jnp.inexact)] or [np.dtype(float)]
+    widened = [t if np.dtype(t).itemsize >= 4 else np.float32 for t in inexact]
+    return jax.dtypes.canonicalize_dtype(np.result_type(*widened))
+
+
+def real_dtype(dtype: Any) -> np.dtype:
+    """The dtype of the real part."""
+    return np.finfo(dtype).dtype
+
+
+def epsilon(dtype: Any) -> float:
+    """Machine epsilon, as a weakly typed Python float."""
+    return float(np.finfo(dtype).eps)
+
+
+def adjoint(M: Array) -> Array:
+    """The conjugate transpose."""
+    return M.conj().T
+
+
+def abs2(x: Array) -> Array:
+    """|x|², without the square root that `abs` takes."""
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def divide(top: Any, bottom: Array) -> Array:
+    """top / bottom, and 0 with a finite derivative where bottom is 0."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def root(x: Array) -> Array:
+    """√x, with derivative 0 instead of NaN at 0."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def binary_scale(size: Array) -> Array:
+    """A power of two near `size`, so that dividing by it is exact; 1 for 0, NaN or inf."""
+    info = np.finfo(size.dtype)
+    size = lax.stop_gradient(size)
+    size = jnp.where((size > 0) & (size < jnp.inf), jnp.minimum(size, 1 / info.tiny), 1)
+    bits = lax.bitcast_convert_type(size, np.dtype(f"uint{info.bits}"))
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
+
+
+def norm(x: Array, axis: int = 0) -> Array:
+    """Euclidean norms along `axis` that neither overflow nor underflow when squared."""
+    scale = binary_scale(jnp.max(jnp.abs(x), axis, keepdims=True, initial=0))
+    return root(abs2(x / scale).sum(axis)) * scale.squeeze(axis)
+
+
+def select(flag: Array, yes: T, no: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
+
+
+@custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _in_any_lane_batched(_size: int, _batched: Any, flag: Array) -> tuple[Array, bool]:
+    return _in_any_lane(flag.any()), False
+
+
+def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `flag`, else `otherwise`.
+
+    Under vmap a plain `lax.cond` always runs both branches. This one runs the rare,
+    costly branch only if some member of the batch needs it.
+    """
+    return lax.cond(
+        _in_any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
+    )
+
+
+def keep_row_major(M: Array) -> Array:
+    """Stop LAPACK's column-major layout from spreading back into whatever produced `M`.
+
+    A scatter into a column-major array is over ten times slower. A barrier on the 2-D
+    array does not stop the spread; one on the flattened array does.
+    """
+    return lax.optimization_barrier(M.reshape(-1)).reshape(M.shape)

@@ -1,0 +1,347 @@
+"""The `Sketch` pytree, its operations, and the sketches made from other sketches."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, dataclass_transform, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import Tracer
+
+from jaxsketch._core import checks, storage
+from jaxsketch._core.dense import Dense
+from jaxsketch._core.numerics import working_dtype
+from jaxsketch._core.operands import Matrix, Operand, as_columns, as_filled_matrix, as_float
+from jaxsketch._core.program import arithmetic, program
+from jaxsketch._core.sharding import sum_over_devices
+from jaxsketch._core.sparse import Sparse, sum_over_starts
+
+Family = Callable[[Array, int, int], "Sketch"]
+
+
+def static() -> Any:
+    """Mark a field as part of the pytree's structure, not a leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class _Pytree:
+    """Makes each subclass a frozen dataclass and a pytree, and each named one storable."""
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        jax.tree_util.register_dataclass(cls)
+        if name is not None:
+            storage.register(name, cls)
+
+
+class Sketch(_Pytree):
+    """An m×n matrix S that is applied without being formed. A family such as `gaussian` makes one.
+
+    `S @ A`, `X @ S.T`, `S.T @ Y` and `S.H @ Y` take a vector or a matrix, dense or sparse, and
+    give a dense array in the operand's precision. `S2 @ S1` is the composed sketch. A sketch is
+    a frozen pytree of integers, so it passes through jit and optimisers leave it alone.
+
+    Examples:
+        >>> S = jsk.sparse_sign(jax.random.key(0), 50, 1000)
+        >>> (S @ jnp.ones((1000, 3))).shape, (jnp.ones((3, 1000)) @ S.T).shape
+        ((50, 3), (3, 50))
+    """
+
+    shape: tuple[int, int] = static()
+
+    _family: ClassVar[str]
+    __array_ufunc__: ClassVar[None] = None  # Makes NumPy hand `X @ S` over to us.
+
+    # A subclass implements `_rows`, and overrides the other hooks where it can do better.
+    # Operands arrive two-dimensional and in floating point.
+
+    def _rows(self, block: Array, start: Array | int) -> Array:
+        """S[:, start : start + len(block)] @ block. Rows past n are zero, and may be there."""
+        raise TypeError("Make a Sketch with a family such as jsk.gaussian, or Sketch.from_matrix.")
+
+    def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
+        """`_rows` for a sparse block, densifying a part of it at a time."""
+        size = block.block_rows()
+        return sum_over_starts(
+            lambda at: self._rows(block.row_block(at, size), start + at), block.shape[0], size
+        )
+
+    def _dense(self, A: Dense) -> Array:
+        """S @ A, each device taking its own rows."""
+        return sum_over_devices(lambda rows, S, at: S._rows(rows, at), A.axes, A.data, self)
+
+    def _is_complex(self) -> bool:
+        return False
+
+    def _transposed(self, Y: Array) -> Array:
+        """Sᵀ @ Y, which is the pullback of the linear map A ↦ S @ A."""
+        Y = Y.astype(self._result_dtype(Y.dtype))
+        zeros = jnp.zeros_like(Y, shape=(self.shape[1], Y.shape[1]))
+        return jax.vjp(lambda A: self._dense(Dense(A)), zeros)[1](Y)[0]
+
+    def _matrix(self, dtype: np.dtype) -> Array:
+        m, n = self.shape
+        if m < n:
+            return self._transposed(jnp.eye(m, dtype=dtype)).T
+        return self._dense(Dense(jnp.eye(n, dtype=dtype)))
+
+    def _result_dtype(self, dtype: Any) -> np.dtype:
+        return np.result_type(dtype, np.complex64) if self._is_complex() else np.dtype(dtype)
+
+    def _times(self, A: Operand) -> Array:
+        """S @ A for traced code."""
+        if A.shape[1] == 0:
+            return jnp.zeros((self.shape[0], 0), self._result_dtype(A.dtype))
+        return self._dense(A) if isinstance(A, Dense) else self._sparse_rows(A, 0)
+
+    @property
+    def T(self) -> "Sketch":
+        """The transpose."""
+        return Transposed(self.shape[::-1], self, False)
+
+    @property
+    def H(self) -> "Sketch":
+        """The conjugate transpose."""
+        return Transposed(self.shape[::-1], self, True)
+
+    @overload
+    def __matmul__(self, other: "Sketch") -> "Sketch": ...
+    @overload
+    def __matmul__(self, other: Matrix) -> Array: ...
+    def __matmul__(self, other: Any) -> "Sketch | Array":
+        if not isinstance(other, Sketch):
+            return self.apply(other)
+        check_fits(self, other.shape[0], "the right-hand sketch")
+        return Composed((self.shape[0], other.shape[1]), self, other)
+
+    def __rmatmul__(self, other: Matrix) -> Array:
+        return self.T.project(other)
+
+    def apply(self, A: Matrix, *, precision: str = "highest") -> Array:
+        """`S @ A`. A `precision` of "high" or "default" lets an accelerator round for speed."""
+        operand, vector = as_columns("A", A)
+        check_fits(self, operand.shape[0], "A", " For points stored as rows, use X @ S.T.")
+        return _apply(self, operand, vector=vector, flip=False, precision=_check(precision))
+
+    def project(self, X: Matrix, *, precision: str = "highest") -> Array:
+        """`X @ S.T`, for points stored as rows. Unlike `@`, it works for BCOO and BCSR too."""
+        operand, vector = as_columns("X", X)
+        if operand.shape[0 if vector else 1] != self.shape[1]:
+            raise ValueError(
+                f"X has shape {np.shape(X)}, but its rows must have length {self.shape[1]} to be "
+                f"projected by a sketch of shape {self.shape}. For columns, use S @ X."
+            )
+        return _apply(self, operand, vector=vector, flip=not vector, precision=_check(precision))
+
+    def apply_rows(self, block: Matrix, start: Array | int) -> Array:
+        """`S[:, start:start + len(block)] @ block`; the results of all blocks add up to `S @ A`.
+
+        `start` may be traced. A traced `start` that puts the block out of range gives NaN.
+        """
+        operand, vector = as_columns("block", block)
+        rows, n = operand.shape[0], self.shape[1]
+        if not isinstance(start, Tracer):
+            start = np.int32(checks.integer("start", start, low=0))  # pyright: ignore[reportAssignmentType]
+        elif start.shape or not jnp.issubdtype(start.dtype, jnp.integer):
+            raise TypeError(f"start must be an integer scalar, got {start}.")
+        if rows + (0 if isinstance(start, Tracer) else int(start)) > n:
+            raise ValueError(
+                f"block has {rows} rows from start={start}, which runs past the sketch's "
+                f"n={n}. Shorten the block, or draw the sketch with the full row count."
+            )
+        return _apply_rows(self, operand, start, vector=vector)
+
+    def todense(self, dtype: Any = None) -> Array:
+        """The explicit matrix, in JAX's default float unless `dtype` is given."""
+        if dtype is not None and not jnp.issubdtype(dtype, jnp.inexact):
+            raise TypeError(f"dtype must be a float or complex type, got {np.dtype(dtype)}.")
+        wanted = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
+        matrix = _todense(self, dtype=working_dtype(wanted))
+        return matrix if self._is_complex() else matrix.astype(wanted)
+
+    @staticmethod
+    def from_matrix(matrix: Matrix) -> "Sketch":
+        """Wrap an explicit m×n matrix: the way to write a family of your own.
+
+        The matrix is a float leaf, so it can be differentiated, and an optimiser will train it.
+
+        Examples:
+            >>> def uniform(key, m, n):
+            ...     entries = jax.random.uniform(key, (m, n), minval=-1, maxval=1)
+            ...     return jsk.Sketch.from_matrix(entries * (3 / m) ** 0.5)
+            >>> uniform(jax.random.key(0), 4, 9).shape
+            (4, 9)
+        """
+        data = jnp.asarray(as_float(as_filled_matrix("matrix", matrix)).todense())
+        return Explicit((data.shape[0], data.shape[1]), data)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The stored form: format version, family, shape, options and NumPy arrays."""
+        return storage.to_dict(self)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Sketch":
+        """Rebuild a sketch from `to_dict()` of this or any earlier release."""
+        return storage.from_dict(stored)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sketch.from_dict, (self.to_dict(),)
+
+    def __deepcopy__(self, memo: Any = None) -> "Sketch":
+        return self  # Immutable; and the default would go through NumPy, which tracers cannot.
+
+    __copy__ = __deepcopy__
+
+    def __repr__(self) -> str:
+        return f"<Sketch {self._family} {self.shape[0]}×{self.shape[1]}>"
+
+
+Sketch.__module__ = "jaxsketch"  # Pickles then name no private module.
+
+
+class Materialised(Sketch):
+    """A sketch that has to be held as a whole matrix. Subclasses implement `_matrix`."""
+
+    def _rows(self, block: Array, start: Array | int) -> Array:
+        columns = start + jnp.arange(len(block), dtype=jnp.int32)
+        return jnp.take(self._matrix(block.dtype), columns, axis=1, mode="clip") @ block
+
+    def _dense(self, A: Dense) -> Array:
+        return self._matrix(A.dtype) @ A.data
+
+    def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
+        columns = lax.dynamic_slice_in_dim(self._matrix(block.dtype), start, block.shape[0], 1)
+        return block.T.dot(columns.T).T
+
+
+class Explicit(Materialised, name="matrix"):
+    matrix: Array
+
+    def _is_complex(self) -> bool:
+        return jnp.iscomplexobj(self.matrix)
+
+    def _matrix(self, dtype: np.dtype) -> Array:
+        return self.matrix.astype(self._result_dtype(dtype))
+
+
+class Transposed(Sketch, name="transposed"):
+    base: Sketch
+    conjugate: bool = static()
+
+    @property
+    def T(self) -> Sketch:
+        return super().T if self.conjugate else self.base
+
+    @property
+    def H(self) -> Sketch:
+        return self.base if self.conjugate else super().H
+
+    def _is_complex(self) -> bool:
+        return self.base._is_complex()
+
+    def _rows(self, block: Array, start: Array | int) -> Array:
+        rows = start + jnp.arange(len(block), dtype=jnp.int32)
+        zeros = jnp.zeros_like(block, shape=(self.shape[1], block.shape[1]))
+        return self._dense(Dense(zeros.at[rows].add(block, mode="drop")))
+
+    def _dense(self, A: Dense) -> Array:
+        if self.conjugate:
+            return self.base._transposed(A.data.conj()).conj()
+        return self.base._transposed(A.data)
+
+    def _transposed(self, Y: Array) -> Array:
+        if self.conjugate:
+            return self.base._dense(Dense(Y.conj())).conj()
+        return self.base._dense(Dense(Y))
+
+
+class Composed(Sketch, name="composed"):
+    outer: Sketch
+    inner: Sketch
+
+    def _is_complex(self) -> bool:
+        return self.outer._is_complex() or self.inner._is_complex()
+
+    def _rows(self, block: Array, start: Array | int) -> Array:
+        return self.outer._dense(Dense(self.inner._rows(block, start)))
+
+    def _dense(self, A: Dense) -> Array:
+        return self.outer._dense(Dense(self.inner._dense(A)))
+
+    def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
+        return self.outer._dense(Dense(self.inner._sparse_rows(block, start)))
+
+
+def check_fits(S: Any, rows: int, name: str, hint: str = "") -> None:
+    """Check that `S` is a sketch that applies to `rows` rows."""
+    if not isinstance(S, Sketch):
+        raise TypeError(
+            f"S must be a Sketch, got {type(S).__name__}. Draw one with a family, as in "
+            "jsk.sparse_sign(key, m, n), or wrap a matrix with jsk.Sketch.from_matrix."
+        )
+    if S.shape[1] != rows:
+        raise ValueError(
+            f"The sketch has shape {S.shape}, so {name} needs {S.shape[1]} rows, but it has "
+            f"{rows}. Draw the sketch with n={rows}.{hint}"
+        )
+
+
+def check_family(name: str, family: Any) -> Family:
+    """Check that `family` can be called."""
+    if not callable(family):
+        raise TypeError(
+            f"{name} must be a family, a callable (key, m, n) -> Sketch such as jsk.srht; got "
+            f"{family!r}."
+        )
+    return family  # pyright: ignore[reportReturnType]
+
+
+def draw(family: Family, key: Array, m: int, n: int) -> Sketch:
+    """Call a family that may be a user's own, and check what it returns."""
+    S = family(key, m, n)
+    if not isinstance(S, Sketch):
+        raise TypeError(
+            f"The family returned {type(S).__name__}, not a Sketch. Wrap a matrix with "
+            "jsk.Sketch.from_matrix."
+        )
+    if S.shape != (m, n):
+        raise ValueError(f"The family returned shape {S.shape}; it must return (m, n) = {m, n}.")
+    return S
+
+
+def _check(precision: str) -> str:
+    return checks.choice("precision", precision, ("highest", "high", "default"))
+
+
+@program
+def _apply(S: Sketch, A: Operand, *, vector: bool, flip: bool, precision: str) -> Array:
+    with arithmetic(precision):
+        result = S._times(as_float(A.T if flip else A))
+    return result[:, 0] if vector else result.T if flip else result
+
+
+@program
+def _apply_rows(S: Sketch, block: Operand, start: Array, *, vector: bool) -> Array:
+    block, (rows, k), (m, n) = as_float(block), block.shape, S.shape
+    inside, start = (start >= 0) & (start <= np.int32(n - rows)), start.astype(jnp.int32)
+    if rows * k == 0:
+        result = jnp.zeros((m, k), S._result_dtype(block.dtype))
+    elif isinstance(block, Sparse):
+        result = S._sparse_rows(block, start)
+    else:
+        result = sum_over_devices(
+            lambda rows, shared, at: shared[0]._rows(rows, shared[1] + at),
+            block.axes,
+            block.data,
+            (S, start),
+        )
+    result = jnp.where(inside, result, jnp.nan)
+    return result[:, 0] if vector else result
+
+
+@program
+def _todense(S: Sketch, *, dtype: np.dtype) -> Array:
+    return S._matrix(dtype)

@@ -1,0 +1,178 @@
+"""A sparse operand. We accept BCOO, BCSR and scipy.sparse, and do all the arithmetic here."""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsketch._core import checks
+from jaxsketch._core.dense import Dense
+from jaxsketch._core.numerics import abs2
+from jaxsketch._core.tiles import fold_tiles, tile_size
+
+T = TypeVar("T")
+
+_CHUNK = 2**18  # Numbers handled at once in a loop over the entries.
+_BLOCK = 2**22  # Numbers in a densified block, unless the matrix stores more than that.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    """Entries at in-range positions, in any order. Repeats add up, unless `unique` says none."""
+
+    data: Array
+    rows: Array
+    cols: Array
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    unique: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.dtype
+
+    @property
+    def T(self) -> "Sparse":
+        return Sparse(self.data, self.cols, self.rows, self.shape[::-1], self.unique)
+
+    def astype(self, dtype: Any) -> "Sparse":
+        return dataclasses.replace(self, data=self.data.astype(dtype))
+
+    def conj(self) -> "Sparse":
+        return dataclasses.replace(self, data=self.data.conj())
+
+    def todense(self) -> Array:
+        return self.row_block(0, self.shape[0])
+
+    def row_block(self, start: Array | int, size: int) -> Array:
+        """Rows start, …, start + size − 1 as a dense array; zero past the end."""
+        zeros = jnp.zeros((size, self.shape[1]), self.dtype)
+        return zeros.at[self.rows - start, self.cols].add(
+            self.data, mode="drop", wrap_negative_indices=False
+        )
+
+    def block_rows(self) -> int:
+        """Rows to densify at once. Each block scans all entries, so it may hold as many."""
+        return tile_size(self.shape[0], max(_BLOCK, self.data.size) // max(self.shape[1], 1))
+
+    def fold_entries(self, step: Callable[..., Array], total: Array, shared: Any, k: int) -> Array:
+        """`total = step(total, shared, data, rows, cols)`, by chunks; an entry costs k numbers."""
+        if self.data.size == 0:
+            return total
+        return fold_tiles(
+            lambda total, shared, entries, _: step(total, shared, *entries),
+            total,
+            shared,
+            (self.data, self.rows, self.cols),
+            tile_size(self.data.size, _CHUNK // max(k, 1)),
+        )
+
+    def dot(self, X: Array) -> Array:
+        """A X."""
+
+        def step(total: Array, X: Array, data: Array, rows: Array, cols: Array) -> Array:
+            return total.at[rows].add(data[:, None] * X[cols])
+
+        zeros = jnp.zeros((self.shape[0], X.shape[1]), jnp.result_type(self.data, X))
+        return self.fold_entries(step, zeros, X, X.shape[1])
+
+    def hdot(self, Y: Array) -> Array:
+        """Aᴴ Y."""
+        return self.T.conj().dot(Y)
+
+    def careful_hdot(self, Y: Array) -> Array:
+        """Aᴴ Y through partial sums, so that rounding does not pile up in long columns."""
+        (n, d), count = self.shape, self.data.size
+        parts = max(count // (64 * d), 1)
+        part = jnp.arange(count, dtype=jnp.int32) % parts
+        spread = Sparse(self.data, self.rows, part * d + self.cols, (n, parts * d))
+        return spread.hdot(Y).reshape(parts, d, -1).sum(0)
+
+    def squared_column_norms(self, factor: float) -> Array:
+        """The squared column norms of factor · A."""
+        data, cols = self.data, self.cols
+        if not self.unique and data.size:  # Gather repeats onto the first of each run.
+            order = jnp.lexsort((self.rows, cols))
+            rows, cols = self.rows[order], cols[order]
+            first = (jnp.diff(rows, prepend=-1) != 0) | (jnp.diff(cols, prepend=-1) != 0)
+            head = lax.cummax(jnp.where(first, jnp.arange(data.size), 0))
+            data = jnp.zeros_like(data).at[head].add(data[order])
+        return jax.ops.segment_sum(abs2(data * factor), cols, self.shape[1])
+
+    def sum_blocks(self, term: Callable[..., T], B: Any, *args: Any, dense: bool = False) -> T:
+        """As `Dense.sum_blocks`. The matrix is one block, unless `dense` asks for dense ones."""
+        if not dense:
+            return term(self, B, *args)
+        size = self.block_rows()
+
+        def block_term(start: Array | int) -> T:
+            rows = start + jnp.arange(size)
+            part = None if B is None else B.at[rows].get(mode="fill", fill_value=0)
+            return Dense(self.row_block(start, size)).sum_blocks(term, part, *args)
+
+        return sum_over_starts(block_term, self.shape[0], size)
+
+
+def sum_over_starts(term: Callable[[Any], T], length: int, size: int) -> T:
+    """Σ term(start) for start = 0, size, … below `length`; the reverse pass recomputes terms."""
+    if size >= length:
+        return term(0)
+    term = jax.checkpoint(term, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, np.int32(0)))
+    starts = jnp.arange(0, length, size, dtype=jnp.int32)
+    return lax.scan(lambda sum_, at: (jax.tree.map(jnp.add, sum_, term(at)), None), zero, starts)[0]
+
+
+def is_sparse(A: Any) -> bool:
+    """Whether `A` is of a sparse type. If its module is not imported, it cannot be."""
+    scipy, bcoo = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
+    return bool(scipy and scipy.issparse(A)) or bool(bcoo and isinstance(A, (bcoo.BCOO, bcoo.BCSR)))
+
+
+def from_sparse(A: Any) -> Sparse:
+    """Convert a sparse matrix, or a sparse vector to one column."""
+    shape = (*A.shape, 1)[:2]
+    checks.integer("the size of a sparse matrix", max(shape), low=0)
+    if hasattr(A, "tocoo"):
+        unique = bool(getattr(A, "has_canonical_format", False))
+        A = A.reshape(shape).tocoo(copy=False)
+        rows, cols = (index.astype(np.int32, copy=False) for index in (A.row, A.col))
+        return Sparse(A.data, rows, cols, shape, unique)
+    if hasattr(A, "indptr") and not (A.n_batch or A.n_dense):
+        data, rows, cols = _from_csr(A.data, A.indptr, A.indices, shape)
+    else:
+        A = A.to_bcoo() if hasattr(A, "indptr") else A
+        if A.n_batch or A.n_dense:
+            A = A.update_layout(n_batch=0, n_dense=0)
+        data, rows, cols = _from_coo(A.data, A.indices, shape)
+    return Sparse(data, rows, cols, shape, A.unique_indices)
+
+
+def _without_padding(data: Array, rows: Array, cols: Array, shape: Any) -> tuple[Array, ...]:
+    """JAX pads with out-of-range positions, whose values mean nothing."""
+    inside = (rows < shape[0]) & (cols < shape[1])
+    rows, cols = (jnp.where(inside, index, 0).astype(jnp.int32) for index in (rows, cols))
+    return jnp.where(inside, data, jnp.zeros_like(data)), rows, cols
+
+
+@jax.jit(static_argnums=2)
+def _from_coo(data: Array, indices: Array, shape: tuple[int, int]) -> tuple[Array, ...]:
+    rows = indices[:, 0].astype(jnp.int32)
+    cols = indices[:, 1].astype(jnp.int32) if indices.shape[1] == 2 else jnp.zeros_like(rows)
+    rows, cols = (jnp.where(i < 0, i + n, i) for i, n in zip((rows, cols), shape, strict=True))
+    return _without_padding(data, rows, cols, shape)
+
+
+@jax.jit(static_argnums=3)
+def _from_csr(data: Array, indptr: Array, cols: Array, shape: tuple[int, int]) -> tuple[Array, ...]:
+    row_ends = jnp.zeros(data.size, jnp.int32).at[indptr[1:]].add(1, mode="drop")
+    return _without_padding(data, jnp.cumsum(row_ends), cols.astype(jnp.int32), shape)

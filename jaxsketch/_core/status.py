@@ -1,0 +1,59 @@
+"""How a solve ended."""
+
+import enum
+
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Results hold it as an int32 array, to compare with these members.
+
+    Attributes:
+        CONVERGED: The answer meets its tolerance.
+        MAX_STEPS: The step limit came first.
+        RANK_LOST: The sketch has lower rank than the matrix, so the answer ignores a direction.
+        NONFINITE: The input holds a NaN or an infinity, or the answer overflows.
+        STALLED: Rounding errors keep the answer from its tolerance.
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    RANK_LOST = 2
+    NONFINITE = 3
+    STALLED = 4
+
+
+_ADVICE = {
+    Status.MAX_STEPS: "the step limit came first; raise max_steps or m, or loosen tol",
+    Status.RANK_LOST: "the sketch lost rank; raise m, or use a family such as sparse_sign",
+    Status.NONFINITE: "a NaN, an infinity or a negative ridge came in, or the answer overflows",
+    Status.STALLED: "rounding errors exceed tol; loosen it, rescale the data or use float64",
+}
+
+
+class HasStatus:
+    """The methods of every result that has a `status`."""
+
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        """Where `status` is `Status.CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+    def raise_if_failed(self) -> None:
+        """Raise `RuntimeError`, with the cause and a fix, unless every solve converged."""
+        if isinstance(self.status, Tracer):
+            raise TypeError(
+                "raise_if_failed() needs concrete values. Call it outside jit and vmap, or "
+                "use .converged."
+            )
+        codes = np.asarray(self.status)
+        if codes.any():
+            causes = [Status(code) for code in np.unique(codes[codes != 0])]
+            reasons = ". ".join(f"{cause.name}: {_ADVICE[cause]}" for cause in causes)
+            raise RuntimeError(
+                f"{np.count_nonzero(codes)} of {codes.size} solves failed. {reasons}."
+            )

@@ -1,0 +1,176 @@
+"""Random numbers addressed by position.
+
+Everything here is part of the stored format: a key names the same matrix in every release.
+A *seed* is two uint32 words, derived from a key and a `Stream`. The random word at position
+(i, lane) is the XOR of the two outputs of Threefry-2x32 on that counter, so any part of a
+sketch can be drawn alone. `jax.random.bits` would change with JAX's settings.
+"""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_DOMAIN = 0x6A736B31  # Keeps seeds apart from the keys that split and fold_in derive.
+_SHUFFLE_ROUNDS = 64
+_MAX_REJECTIONS = 64
+
+# The lanes of one seed. Signs take lane 0; the gaps leave room for rounds and retries.
+_SHUFFLE_PIVOT_LANE = 1
+_SHUFFLE_COIN_LANE = 256
+_UNIFORM_LANE = 512
+FREE_LANE = 1024
+
+
+class Stream(enum.IntEnum):
+    """The uses of a key. Each gets its own seed, so one key can serve them all."""
+
+    GAUSSIAN = 1
+    RADEMACHER = 2
+    ACHLIOPTAS = 3
+    ORTHOGONAL = 4
+    COUNTSKETCH = 5
+    SPARSE_SIGN = 6
+    SRHT = 7
+    SRCT = 8
+    SRFT = 9
+    FJLT = 10
+    ROW_SAMPLING = 11
+    PROBE = 12
+    CAUCHY = 13
+
+
+def _u32(x: Any) -> Array:
+    return jnp.asarray(np.uint32(x)) if isinstance(x, int) else x.astype(jnp.uint32)
+
+
+@jax.jit
+def threefry(seed: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds, bit for bit `jax.extend.random.threefry_2x32`.
+
+    JAX lowers its own to a loop on the CPU. Written out, it fuses into a single kernel that
+    is about seven times as fast.
+    """
+    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
+    a, b = jnp.broadcast_arrays(a + keys[0], b + keys[1])
+    for group in range(5):
+        for turn in _ROTATIONS[group % 2]:
+            a = lax.add(a, b)
+            left = lax.shift_left(b, np.uint32(turn))
+            right = lax.shift_right_logical(b, np.uint32(32 - turn))
+            b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
+        a = a + keys[(group + 1) % 3]
+        b = b + (keys[(group + 2) % 3] + np.uint32(group + 1))
+    return a, b
+
+
+@jax.jit
+def _derive(key: Array, stream: Array) -> Array:
+    data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    if data.size == 4:  # An rbg key: hash its second half under its first.
+        data = lax.optimization_barrier(jnp.stack(threefry(data[:2], data[2], data[3])))
+    return lax.optimization_barrier(jnp.stack(threefry(data, _u32(_DOMAIN), stream)))
+
+
+def seed_for(key: Array, stream: Stream) -> Array:
+    """The seed that `key` gives to one use."""
+    return _derive(key, np.uint32(stream))
+
+
+def words(seed: Array, position: Any, lane: Any) -> Array:
+    """32 random bits at each (position, lane); the two broadcast."""
+    a, b = threefry(seed, _u32(position), _u32(lane))
+    return a ^ b
+
+
+def stored_words(seed: Array, position: Any, lane: Any) -> Array:
+    """`words`, computed once: XLA would otherwise repeat the hash inside each consumer."""
+    return lax.optimization_barrier(words(seed, position, lane))
+
+
+def indices(count: int) -> Array:
+    """0, …, count − 1 as int32, whatever the x64 flag says."""
+    return jnp.arange(count, dtype=jnp.int32)
+
+
+def to_uniform(bits: Array, dtype: Any) -> Array:
+    """Odd multiples of 2⁻²⁴ in (−1, 1): exact in float32, so every dtype gets the same."""
+    return ((lax.bitcast_convert_type(bits, jnp.int32) >> 7) | 1).astype(dtype) * 2.0**-24
+
+
+def to_normal(bits: Array, dtype: Any) -> Array:
+    """Standard normals, by the inverse CDF. The tails end at ±5.4."""
+    return lax.erf_inv(to_uniform(bits, dtype)) * 2.0**0.5
+
+
+def to_sign(bits: Array, dtype: Any) -> Array:
+    """+1 where the lowest bit is clear, −1 where it is set."""
+    return jnp.where(bits & 1 == 0, np.ones((), dtype), -np.ones((), dtype))
+
+
+def normal(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    """A matrix of standard normals, real or complex as `dtype` is."""
+    rows, lanes, real = indices(shape[0])[:, None], indices(shape[1])[None], np.finfo(dtype).dtype
+    values = to_normal(words(seed, rows, lanes), real)
+    if not jnp.issubdtype(dtype, jnp.complexfloating):
+        return values
+    return lax.complex(values, to_normal(words(seed, rows, lanes + shape[1]), real)) * 0.5**0.5
+
+
+def signs(seed: Array, position: Array, dtype: Any) -> Array:
+    """A random sign at each position."""
+    return to_sign(stored_words(seed, position, 0), dtype)
+
+
+def less(a: tuple[Any, Any], b: tuple[Any, Any]) -> Array:
+    """a < b for 64-bit integers held as (high, low) pairs of uint32."""
+    return (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+
+
+def uniform_below(seed: Array, bound: tuple[Any, Any], count: int) -> tuple[Array, Array]:
+    """`count` exactly uniform integers below the 64-bit `bound`, by masking and rejecting."""
+    high, low = _u32(bound[0]), _u32(bound[1])
+    ones = np.uint32(0xFFFFFFFF)
+    masks = jnp.stack([ones >> lax.clz(high), jnp.where(high > 0, ones, ones >> lax.clz(low))])
+
+    def rejected(draw: Array) -> Array:
+        return ~less((draw[0], draw[1]), (high, low))
+
+    def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, draw = state
+        lanes = _UNIFORM_LANE + 2 * tries + indices(2)[:, None]
+        fresh = words(seed, indices(count)[None], lanes) & masks[:, None]
+        return tries + 1, jnp.where(rejected(draw), fresh, draw)
+
+    _, draw = lax.while_loop(
+        lambda state: (state[0] < _MAX_REJECTIONS) & rejected(state[1]).any(),
+        redraw,
+        (np.int32(0), jnp.full((2, count), ones)),
+    )
+    draw = jnp.where(rejected(draw), 0, draw)
+    return draw[0], draw[1]
+
+
+def sample(seed: Array, count: int, size: int, replace: bool) -> Array:
+    """`count` uniform indices below `size`, in O(count) work.
+
+    Without replacement they start a pseudo-random permutation: the swap-or-not shuffle of
+    Hoang, Morris and Rogaway, which follows each index alone and so needs no sort.
+    """
+    if replace:
+        return uniform_below(seed, (0, size), count)[1].astype(jnp.int32)
+    modulus = np.uint32(size)
+    pivots = stored_words(seed, indices(_SHUFFLE_ROUNDS), _SHUFFLE_PIVOT_LANE) % modulus
+
+    def swap_or_not(x: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        pivot, lane = step
+        partner = jnp.where(x <= pivot, pivot - x, pivot + (modulus - x))
+        return jnp.where(words(seed, jnp.maximum(x, partner), lane) & 1 == 1, partner, x), None
+
+    lanes = _SHUFFLE_COIN_LANE + indices(_SHUFFLE_ROUNDS)
+    start = jnp.zeros_like(seed, shape=(count,)) + _u32(indices(count))
+    return lax.scan(swap_or_not, start, (pivots, lanes))[0].astype(jnp.int32)

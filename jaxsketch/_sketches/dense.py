@@ -1,0 +1,93 @@
+"""Families with a dense matrix."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._core import checks, streams
+from jaxsketch._core.numerics import real_dtype
+from jaxsketch._core.sketch import Materialised, Sketch, static
+from jaxsketch._core.streams import Stream, indices
+from jaxsketch._sketches.seeded import Tiled, check_at_most, shape_and_seed
+
+
+class Gaussian(Tiled, name="gaussian"):
+    def _columns(self, j: Array, dtype: np.dtype) -> Array:
+        m = self.shape[0]
+        return streams.to_normal(streams.words(self.seed, j, indices(m)[None]), dtype) * m**-0.5
+
+
+class Rademacher(Tiled, name="rademacher"):
+    def _columns(self, j: Array, dtype: np.dtype) -> Array:
+        m = self.shape[0]
+        words = streams.stored_words(self.seed, j, indices(-(-m // 32))[None])
+        bits = words[:, :, None] >> jnp.arange(32, dtype=jnp.uint32)
+        return (streams.to_sign(bits, dtype) * m**-0.5).reshape(len(j), -1)[:, :m]
+
+
+class Achlioptas(Tiled, name="achlioptas"):
+    density: float = static()
+
+    def _columns(self, j: Array, dtype: np.dtype) -> Array:
+        m = self.shape[0]
+        words = streams.words(self.seed, j, indices(m)[None])
+        kept = (words >> 1) < np.uint32(round(self.density * 2**31))
+        return jnp.where(kept, streams.to_sign(words, dtype) * (self.density * m) ** -0.5, 0)
+
+
+class Orthogonal(Materialised, name="orthogonal"):
+    seed: Array
+
+    def _matrix(self, dtype: np.dtype) -> Array:
+        m, n = self.shape
+        Q, R = jnp.linalg.qr(streams.normal(self.seed, (n, m), real_dtype(dtype)))
+        # Q is Haar only if the diagonal of R is positive, which LAPACK does not arrange.
+        return (jnp.where(jnp.diag(R) < 0, -Q, Q).T * (n / m) ** 0.5).astype(dtype)
+
+
+def gaussian(key: Array, m: int, n: int) -> Sketch:
+    """An m×n sketch of independent N(0, 1/m) entries.
+
+    It has the sharpest theory, and costs O(mn) per column. It is drawn tile by tile and never
+    held whole.
+
+    Examples:
+        >>> S = jsk.gaussian(jax.random.key(0), 400, 5000)
+        >>> bool(jsk.distortion(S, jnp.ones(5000)) < 0.2)
+        True
+    """
+    return Gaussian(*shape_and_seed(key, m, n, Stream.GAUSSIAN))
+
+
+def rademacher(key: Array, m: int, n: int) -> Sketch:
+    """An m×n sketch of independent ±1/√m entries.
+
+    As accurate as `gaussian`, and quicker to draw: an entry takes one random bit.
+    """
+    return Rademacher(*shape_and_seed(key, m, n, Stream.RADEMACHER))
+
+
+def achlioptas(key: Array, m: int, n: int, density: float = 1 / 3) -> Sketch:
+    """An m×n sketch whose entries are ±1/√(density·m) with probability `density`, else 0.
+
+    Down to a density of 1/3 it obeys the Gaussian tail bound (Achlioptas, 2003); sparser maps
+    fail on spiky vectors. It is applied as a dense matrix: for speed, use `sparse_sign`.
+    """
+    density = checks.fraction("density", density, allow_one=True)
+    if density < 2**-24:
+        raise ValueError(
+            f"density must be at least 2**-24 to be drawn accurately, got {density}. Use "
+            "countsketch for a sparser map."
+        )
+    return Achlioptas(*shape_and_seed(key, m, n, Stream.ACHLIOPTAS), density)
+
+
+def orthogonal(key: Array, m: int, n: int) -> Sketch:
+    """√(n/m) times m orthonormal rows drawn from the Haar distribution; m ≤ n.
+
+    Each use forms the whole matrix, in O(m²n) work. To apply it many times, form it once with
+    `Sketch.from_matrix(S.todense())`.
+    """
+    shape, seed = shape_and_seed(key, m, n, Stream.ORTHOGONAL)
+    check_at_most("orthogonal", *shape, "use gaussian")
+    return Orthogonal(shape, seed)

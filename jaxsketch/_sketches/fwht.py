@@ -1,0 +1,62 @@
+"""The fast Walsh–Hadamard transform."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._core import checks
+from jaxsketch._core.numerics import real_dtype, working_dtype
+from jaxsketch._core.operands import as_array
+from jaxsketch._core.program import program
+
+_RADIX_BITS = 4  # Products with 16×16 matrices beat butterflies, which wait on memory.
+
+
+def _sylvester(bits: int, dtype: Any) -> np.ndarray:
+    H = np.ones((1, 1), dtype)
+    for _ in range(bits):
+        H = np.block([[H, H], [H, -H]])
+    return H
+
+
+def hadamard(X: Array) -> Array:
+    """H @ X for the ±1 Sylvester matrix H, which is a Kronecker product of small ones."""
+    n, k = X.shape
+    bits = n.bit_length() - 1
+    stages, done = -(-bits // _RADIX_BITS), 0
+    for stage in range(stages):
+        step = (bits - done) // (stages - stage)
+        H = _sylvester(step, real_dtype(X.dtype))
+        X = jnp.einsum("ij,ajb->aib", H, X.reshape(2**done, 2**step, (n >> (done + step)) * k))
+        done += step
+    return X.reshape(n, k)
+
+
+def fwht(x: Any, axis: int = 0) -> Array:
+    """The orthonormal Walsh–Hadamard transform along `axis`, in Sylvester order.
+
+    The length must be a power of two. The transform is its own inverse, and costs O(n log n).
+
+    Examples:
+        >>> jsk.fwht(jnp.ones(4)).tolist()
+        [2.0, 0.0, 0.0, 0.0]
+    """
+    x = as_array("x", x)
+    axis = checks.integer("axis", axis, low=-x.ndim, high=x.ndim - 1)
+    n = x.shape[axis]
+    if n == 0 or n & (n - 1):
+        raise ValueError(
+            f"x has length {n} along axis {axis}, which is not a power of two. Pad it with zeros "
+            f"to {1 << n.bit_length()}."
+        )
+    return _fwht(x, axis=axis)
+
+
+@program
+def _fwht(x: Array, *, axis: int) -> Array:
+    x = jnp.moveaxis(x.astype(working_dtype(x.dtype)), axis, 0)
+    transformed = hadamard(x.reshape(len(x), math.prod(x.shape[1:]))) * len(x) ** -0.5
+    return jnp.moveaxis(transformed.reshape(x.shape), 0, axis)

@@ -1,0 +1,124 @@
+"""Sampling rows with given probabilities."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsketch._core import streams
+from jaxsketch._core.numerics import binary_scale, real_dtype, working_dtype
+from jaxsketch._core.operands import as_array
+from jaxsketch._core.program import program
+from jaxsketch._core.sketch import Sketch, static
+from jaxsketch._core.sparse import Sparse
+from jaxsketch._core.streams import Stream
+from jaxsketch._sketches.seeded import shape_and_seed
+
+
+class RowSample(Sketch, name="row_sampling"):
+    """Row i is e_rows[i] / (m·p)^(1/norm), where p = weights[i] / total.
+
+    `total` is a 64-bit integer as two words. Zero weights mark invalid probabilities.
+    """
+
+    rows: Array
+    weights: Array
+    total: Array
+    norm: int = static()
+
+    def scales(self, dtype: Any) -> Array:
+        """The nonzero of each row."""
+        high, low = self.total.astype(real_dtype(dtype))
+        weights = jnp.where(self.weights == 0, jnp.nan, self.weights.astype(low.dtype))
+        inverse = (high * 2.0**32 + low) / weights / self.shape[0]
+        return jnp.sqrt(inverse) if self.norm == 2 else inverse
+
+    def _rows(self, block: Array, start: Array | int) -> Array:
+        return take_rows(block, self.rows - start) * self.scales(block.dtype)[:, None]
+
+    def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
+        # Each row that was drawn collects its entries in one slot, and its repeats copy that.
+        m, (n, k), rows = self.shape[0], block.shape, self.rows - start
+        slots = jnp.full(n, m, jnp.int32)
+        slots = slots.at[rows].set(streams.indices(m), mode="drop", wrap_negative_indices=False)
+        collected = Sparse(block.data, slots[block.rows], block.cols, (m + 1, k)).row_block(0, m)
+        sources = slots.at[rows].get(mode="fill", fill_value=m, wrap_negative_indices=False)
+        return take_rows(collected, sources) * self.scales(block.dtype)[:, None]
+
+    def _matrix(self, dtype: np.dtype) -> Array:
+        chosen = self.rows[:, None] == streams.indices(self.shape[1])
+        return chosen.astype(dtype) * self.scales(dtype)[:, None]
+
+
+def take_rows(block: Array, rows: Array) -> Array:
+    """block[rows], and zero where an index is out of range."""
+    return block.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
+def _integer_weights(probs: Array) -> Array:
+    """Integers up to 2³¹ in proportion to `probs`, rounded up; all zero if `probs` is invalid."""
+    probs = lax.stop_gradient(probs.astype(working_dtype(probs.dtype)))
+    valid = ((probs >= 0) & (probs < jnp.inf)).all()
+    # Rounding to float32 gives the same weights whether x64 is on or not.
+    relative = (probs / binary_scale(probs.max())).astype(jnp.float32)
+    relative = relative / binary_scale(relative.max())
+    weights = jnp.maximum(jnp.ceil(relative * 2.0**30), 1).astype(jnp.uint32)
+    return jnp.where(valid & (probs > 0), weights, 0)
+
+
+def weighted_sample(seed: Array, probs: Array, m: int, norm: int) -> RowSample:
+    """m independent rows. The sums are exact, since a float CDF cannot reach every row."""
+    weights, n = _integer_weights(probs), len(probs)
+    low = jnp.cumsum(weights, dtype=jnp.uint32)
+    high = jnp.cumsum(low < weights, dtype=jnp.uint32)  # Counts the times `low` wrapped round.
+    draws = streams.uniform_below(seed, (high[-1], low[-1]), m)
+
+    def bisect(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, last = bounds
+        middle = first + (last - first) // 2
+        before = streams.less(draws, (high[middle], low[middle]))
+        return jnp.where(before, first, middle + 1), jnp.where(before, middle, last)
+
+    bounds = (jnp.zeros(m, jnp.int32), jnp.full(m, n - 1, jnp.int32))
+    rows = lax.fori_loop(0, n.bit_length(), bisect, bounds)[1]
+    return RowSample((m, n), rows, weights[rows], jnp.stack([high[-1], low[-1]]), norm)
+
+
+@program
+def _row_sampling(seed: Array, probs: Array | None, *, m: int, n: int) -> Sketch:
+    if probs is not None:
+        return weighted_sample(seed, probs, m, 2)
+    rows = streams.sample(seed, m, n, replace=True)
+    return RowSample((m, n), rows, jnp.ones(m, jnp.uint32), jnp.array([0, n], jnp.uint32), 2)
+
+
+def row_sampling(key: Array, m: int, n: int, probs: Any = None) -> Sketch:
+    """m rows drawn independently, row i with probability pᵢ, and scaled by 1/√(m·pᵢ).
+
+    Uniform sampling, the default, fails on spiky data: pass `leverage_scores(A)` to embed A,
+    or `matmul_probs(A, B)` for a product. The sketch is unbiased on the rows with pᵢ > 0.
+
+    Args:
+        key: A PRNG key.
+        m: The number of rows to draw.
+        n: The number of rows to draw from.
+        probs: n weights, zero or positive, that need not sum to 1. They are rounded up to
+            about 2⁻³⁰ of the largest, and the scaling uses the rounded values. If one is
+            negative or not finite, or all are zero, the sketch is NaN.
+
+    Examples:
+        >>> S = jsk.row_sampling(jax.random.key(0), 4, 3, probs=jnp.array([0.0, 1.0, 0.0]))
+        >>> (S @ jnp.array([5.0, 6.0, 7.0])).tolist()
+        [3.0, 3.0, 3.0, 3.0]
+    """
+    (m, n), seed = shape_and_seed(key, m, n, Stream.ROW_SAMPLING)
+    if probs is not None:
+        probs = as_array("probs", probs)
+        if probs.shape != (n,):
+            raise ValueError(
+                f"probs must have shape (n,) = ({n},), one per row; got {probs.shape}."
+            )
+        if jnp.iscomplexobj(probs):
+            raise TypeError(f"probs must be real, got {probs.dtype}. Take jnp.abs of it.")
+    return _row_sampling(seed, probs, m=m, n=n)

@@ -1,0 +1,57 @@
+"""What the families that are drawn from a seed have in common."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._core import checks, streams
+from jaxsketch._core.numerics import real_dtype
+from jaxsketch._core.sketch import Sketch
+from jaxsketch._core.tiles import fold_tiles, tile_size
+
+_TILE = 2**22  # Entries of S, or of the operand, held at once.
+
+
+def shape_and_seed(
+    key: Array, m: Any, n: Any, stream: streams.Stream
+) -> tuple[tuple[int, int], Array]:
+    """Check a family's arguments, and derive its seed."""
+    key, shape = checks.key(key), (checks.integer("m", m), checks.integer("n", n))
+    return shape, streams.seed_for(key, stream)
+
+
+def check_at_most(family: str, m: int, most: int, fix: str) -> None:
+    """Check for a family that picks m out of `most` orthogonal rows."""
+    if m > most:
+        raise ValueError(
+            f"{family} has only {most} orthogonal rows to give for this n, got m={m}. "
+            f"Lower m, or {fix}."
+        )
+
+
+class Tiled(Sketch):
+    """A sketch that can draw any of its columns, and so multiply tile by tile."""
+
+    seed: Array
+
+    def _columns(self, j: Array, dtype: np.dtype) -> Array:
+        """Sᵀ[j], for a column `j` of indices and the real `dtype` to compute in."""
+        raise NotImplementedError
+
+    def _matrix(self, dtype: np.dtype) -> Array:
+        columns = self._columns(streams.indices(self.shape[1])[:, None], real_dtype(dtype))
+        return columns.T.astype(self._result_dtype(dtype))
+
+    def _rows(self, block: Array, start: Array | int) -> Array:
+        (rows, k), m = block.shape, self.shape[0]
+        zeros = jnp.zeros_like(block, self._result_dtype(block.dtype), (k, m))
+        shared = (self, jnp.asarray(start, jnp.int32))
+        return fold_tiles(_add_tile, zeros, shared, block, tile_size(rows, _TILE // max(m, k))).T
+
+
+def _add_tile(total: Array, shared: tuple[Tiled, Array], tile: Array, offset: Array) -> Array:
+    S, start = shared
+    j = start + offset + streams.indices(len(tile))
+    return total + tile.T @ S._columns(j[:, None], real_dtype(tile.dtype))
