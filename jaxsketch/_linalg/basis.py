@@ -1,0 +1,59 @@
+"""An orthonormal basis for the span of a matrix."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxsketch._core.dense import Dense
+from jaxsketch._core.numerics import adjoint, divide, epsilon, when
+from jaxsketch._core.operands import Operand, column_norms
+from jaxsketch._linalg import factor
+
+
+def gram(A: Operand) -> Array:
+    """Aᴴ A, in one pass."""
+    return A.sum_blocks(lambda block, _: block.gram(), None, dense=True)
+
+
+def whitener(A: Operand) -> tuple[Array, Array]:
+    """W and the rank, such that the first `rank` columns of A W are nearly orthonormal.
+
+    The other columns of W are zero. W carries no derivative.
+    """
+    A = lax.stop_gradient(A)
+    n, d = A.shape
+    if d > 2 * n:  # A d×d factor would dwarf A.
+        scale = factor.scale_of(column_norms(A), 0.0)
+        _, values, Vh = jnp.linalg.svd(jnp.nan_to_num(A.todense() / scale), full_matrices=False)
+        kept = values > factor.RANK_CUTOFF * epsilon(A.dtype) * values[0]
+        W = adjoint(Vh) * jnp.where(kept, divide(1, values), 0) / scale[:, None]
+        return W, kept.sum(dtype=jnp.int32)
+    quick = factor.from_gram(gram(A), 0.0)
+    result = when(~quick.certain, lambda: factor.resolve(A, 0.0, quick), quick)
+    return result.inverse, result.rank
+
+
+def inverse_root(gram: Array, rank: Any) -> Array:
+    """The triangular T with Tᴴ gram T = I, for a Gram matrix that is zero past `rank`."""
+    d = len(gram)
+    lower = jnp.linalg.cholesky(gram + jnp.diag(jnp.arange(d) >= rank))
+    return solve_triangular(lower, jnp.eye(d, dtype=gram.dtype), lower=True, trans="C")
+
+
+class Basis(NamedTuple):
+    U: Dense  # A W. Its first `rank` columns span A, orthonormally; the rest are zero.
+    W: Array
+    rank: Array
+
+
+def orthonormal_basis(A: Operand) -> Basis:
+    """Whiten A, then apply one Cholesky QR.
+
+    That last step removes the rounding errors of the first, and gives U the derivative of the span.
+    """
+    W, rank = whitener(A)
+    U = Dense(A.dot(W), A.axes)
+    T = inverse_root(gram(U), rank)
+    return Basis(Dense(U.dot(T), A.axes), W @ T, rank)

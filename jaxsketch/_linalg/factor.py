@@ -1,0 +1,161 @@
+"""Factoring the Gram matrix G = AᴴA + ridge·I of a tall matrix, or of its sketch.
+
+Three routes lead to a `Factor`, each dearer and more robust than the last: `from_gram`,
+`from_rows` and `resolve`. All work on Â = A/scale, whose columns have unit norm.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxsketch._core.dense import Dense
+from jaxsketch._core.numerics import abs2, adjoint, divide, epsilon, keep_row_major, norm
+from jaxsketch._core.operands import column_norms
+from jaxsketch._linalg.nullspace import null_basis
+
+RANK_CUTOFF = 16  # Singular values of Â up to this many eps, times the largest, count as zero.
+_MAX_SWEEPS = 8
+
+
+class Factor(NamedTuple):
+    """W with W Wᴴ = G⁺, so that the first `rank` columns of A W are orthonormal."""
+
+    inverse: Array  # W. Its columns past `rank` are zero.
+    null: Array  # Its columns past `rank` span the null space, orthonormally; `resolve` only.
+    rank: Array
+    scale: Array  # The column norms, ridge included; 1 for a zero column, NaN for a bad one.
+    spectral: Array  # Whether `core` holds the right singular vectors of Â, or else ÂᴴÂ.
+    core: Array
+    values: Array  # The singular values of Â, if `spectral`.
+    frobenius: Array  # ‖Â‖_F.
+    condition: Array  # ‖Â⁺‖_F.
+    dropped: Array  # The largest singular value that counted as zero.
+    rounding: Array  # How far rounding may have taken WᴴGW from the identity.
+
+    @property
+    def kept(self) -> Array:
+        """A column of flags for the first `rank` positions."""
+        return (jnp.arange(len(self.scale)) < self.rank)[:, None]
+
+    @property
+    def usable(self) -> Array:
+        """Whether W may serve as a preconditioner. False for NaN."""
+        return self.rounding < 1
+
+    @property
+    def certain(self) -> Array:
+        """Whether even the worst rounding in a long sum cannot have hidden a null direction."""
+        return self.rounding < 1e-3
+
+
+def from_gram(gram: Array, ridge: Array | float, spectral: bool = False) -> Factor:
+    """Factor AᴴA by Cholesky, or by eigenvalues. Not `usable` once κ(Â)² nears 1/eps."""
+    d, info = len(gram), jnp.finfo(gram.dtype)
+    eye = jnp.eye(d, dtype=gram.dtype)
+    squares = jnp.diag(gram).real + ridge
+    scale = jnp.sqrt(squares)
+    core = (gram + ridge * eye) / scale / scale[:, None]
+    if spectral:
+        values, core = jnp.linalg.eigh(jnp.where(jnp.isfinite(core), core, 0))
+        values = jnp.sqrt(values)
+        inverse = core / values
+    else:
+        values, lower = jnp.ones_like(scale), lax.linalg.cholesky(core, symmetrize_input=False)
+        inverse = solve_triangular(lower, eye, lower=True, trans="C")
+    in_range = (squares > info.tiny / info.eps**2) & (squares < jnp.inf)
+    weakness = jnp.where(in_range, abs2(inverse), jnp.nan).sum()
+    return Factor(
+        inverse=inverse / scale[:, None],
+        null=jnp.zeros_like(gram),
+        rank=jnp.int32(d),
+        scale=scale,
+        spectral=jnp.bool_(spectral),
+        core=core,
+        values=values,
+        frobenius=jnp.asarray(d**0.5, scale.dtype),
+        condition=jnp.sqrt(weakness),
+        dropped=jnp.zeros((), scale.dtype),
+        rounding=weakness * epsilon(gram.dtype),
+    )
+
+
+def _from_svd(scale: Array, values: Array, vectors: Array) -> Factor:
+    eps = epsilon(values.dtype)
+    kept = values > RANK_CUTOFF * eps * values[0]
+    reciprocals = jnp.where(kept, divide(1, values), 0)
+    condition = jnp.where(jnp.isfinite(scale).all(), jnp.linalg.norm(reciprocals), jnp.nan)
+    return Factor(
+        inverse=vectors * reciprocals / scale[:, None],
+        null=jnp.zeros_like(vectors),
+        rank=kept.sum(dtype=jnp.int32),
+        scale=scale,
+        spectral=jnp.bool_(True),
+        core=vectors,
+        values=values,
+        frobenius=jnp.linalg.norm(values),
+        condition=condition,
+        dropped=jnp.where(kept, 0, values).max(),
+        rounding=condition * eps,
+    )
+
+
+def scale_of(norms: Array, ridge: Array | float) -> Array:
+    """`Factor.scale` from the column norms."""
+    scale = jnp.hypot(norms, jnp.sqrt(ridge).astype(norms.dtype))
+    return jnp.where(scale == 0, 1, jnp.where(scale < jnp.inf, scale, jnp.nan))
+
+
+def _right_svd(M: Array) -> tuple[Array, Array]:
+    # LAPACK may not return on NaN. The caller learns of it from `Factor.scale`.
+    _, values, Vh = jnp.linalg.svd(jnp.where(jnp.isfinite(M), M, 0), full_matrices=False)
+    return values, adjoint(Vh)
+
+
+def from_rows(M: Array, ridge: Array | float) -> Factor:
+    """Factor a small matrix, such as a sketch, by Householder QR and an SVD."""
+    scale = scale_of(norm(M), ridge)
+    R = jnp.linalg.qr(keep_row_major(M / scale), mode="r")
+    penalty = jnp.diag(jnp.sqrt(ridge) / scale).astype(M.dtype)
+    return _from_svd(scale, *_right_svd(jnp.concatenate([R, penalty])))
+
+
+def _rotated_gram(block: Dense, _: None, V: Array) -> Array:
+    return Dense(block.dot(V)).gram()
+
+
+def resolve(A: Any, ridge: Array | float, guess: Factor) -> Factor:
+    """The SVD of Â itself, from passes that only sum over rows: no copy and no gather of A.
+
+    This is one-sided Jacobi with all the columns as one block. The Gram matrix of ÂV, scaled to
+    a unit diagonal, resolves singular values down to √eps of those that V already separates.
+    Two or three sweeps reach eps. Summing errors are relative to each column of ÂV, so the
+    noise in a zero singular value does not grow with the number of rows, as it does in a QR.
+    """
+    scale, eps = scale_of(column_norms(A), ridge), epsilon(A.dtype)
+
+    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        V, _, sweeps, _ = state
+        columns = V / scale[:, None]
+        gram = A.sum_blocks(_rotated_gram, None, columns, dense=True)
+        gram = gram + Dense(jnp.sqrt(ridge) * columns).gram()
+        lengths = jnp.sqrt(jnp.diag(gram).real)
+        cosines = divide(divide(gram, lengths), lengths[:, None])
+        squares, Q = jnp.linalg.eigh(jnp.where(jnp.isfinite(cosines), cosines, 0))
+        values, turn = _right_svd(jnp.sqrt(jnp.maximum(squares, 0))[:, None] * adjoint(Q) * lengths)
+        # Done once the columns were nearly orthogonal: their lengths were the singular values.
+        floor = RANK_CUTOFF * eps * values[0] / 2
+        again = (jnp.sort(lengths)[::-1] > 2 * jnp.maximum(values, floor)).any()
+        return V @ turn, values, sweeps + 1, again & (sweeps + 1 < _MAX_SWEEPS)
+
+    V = jnp.where(guess.spectral & guess.usable, guess.core, jnp.eye(len(scale), dtype=A.dtype))
+    start = (V, jnp.zeros_like(scale), jnp.int32(0), jnp.isfinite(scale).all())
+    V, values, _, _ = lax.while_loop(lambda state: state[3], sweep, start)
+
+    factor = _from_svd(scale, values, V)
+    spread = values[0] * factor.condition
+    null = null_basis(V, factor.rank, scale, jnp.minimum(RANK_CUTOFF * eps * spread, 0.01 / spread))
+    # With W in the row space, every solution built from it has the least norm.
+    inverse = factor.inverse - null @ (adjoint(null) @ factor.inverse)
+    return factor._replace(inverse=inverse, null=null)

@@ -1,0 +1,99 @@
+"""Leverage scores and Lewis weights: how much each row matters."""
+
+import functools
+import math
+
+from jax import Array, lax
+
+from jaxsketch._core import checks, streams
+from jaxsketch._core.dense import Dense
+from jaxsketch._core.numerics import abs2, divide, epsilon, root, when
+from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float
+from jaxsketch._core.program import program
+from jaxsketch._linalg import factor
+from jaxsketch._linalg.basis import gram, inverse_root, orthonormal_basis, whitener
+from jaxsketch._sketches.hashing import sparse_sign
+
+_row_program = functools.partial(program, by_rows=True)
+
+
+def leverage_scores(A: Matrix) -> Array:
+    """The squared row norms of an orthonormal basis for the span of A, in O(nd²) work.
+
+    They lie in [0, 1] and sum to the rank, which is judged as `lstsq` judges it.
+
+    Examples:
+        >>> jsk.leverage_scores(jnp.array([[1.0, 0], [0, 1], [0, 1]])).round(3).tolist()
+        [1.0, 0.5, 0.5]
+    """
+    return _leverage_scores(as_filled_matrix("A", A))
+
+
+def approx_leverage_scores(key: Array, A: Matrix) -> Array:
+    """Leverage scores to within a factor of 2 on every row, in O(nd·log n + d³) work.
+
+    It whitens A with the factor of a sparse sign sketch, and measures the rows through a
+    Gaussian map. The sizes aim at a failure rate below 1%; that is measured, not proven.
+    """
+    return _approx_leverage_scores(as_filled_matrix("A", A), checks.key(key))
+
+
+def lewis_weights(A: Matrix) -> Array:
+    """The ℓ1 Lewis weights: the fixed point wᵢ = (aᵢᵀ(Aᵀ diag(w)⁻¹ A)⁺aᵢ)^½.
+
+    They do for ℓ1 what leverage scores do for ℓ2, and also sum to the rank. Each step of the
+    iteration (Cohen and Peng, 2015) takes O(nd²) work and halves the error of log w.
+
+    Examples:
+        >>> jsk.lewis_weights(jnp.array([[1.0], [3.0]])).round(3).tolist()
+        [0.25, 0.75]
+    """
+    return _lewis_weights(as_filled_matrix("A", A))
+
+
+@_row_program
+def _leverage_scores(A: Operand) -> Array:
+    return abs2(orthonormal_basis(as_float(A)).U.data).sum(1)
+
+
+@_row_program
+def _approx_leverage_scores(A: Operand, key: Array) -> Array:
+    A, (n, d) = as_float(A), A.shape
+    m = max(6 * d, 4096)
+    if n <= m:
+        return abs2(orthonormal_basis(A).U.data).sum(1)
+    frozen = lax.stop_gradient(A)
+    P = factor.from_rows(sparse_sign(key, m, n)._times(frozen), 0.0)
+    # The inverse of a sketched Gram matrix is too large by m/(m − d) on average. If the sketch
+    # is singular, or could be so but for rounding, only A can tell its rank.
+    clear = (P.rank == d) & (P.rounding * (n / m) ** 0.5 < 0.1)
+    W = when(~clear, lambda: whitener(frozen)[0], P.inverse * (1 - d / m) ** 0.5)
+    k = math.ceil(15 * math.log(100 * n))  # A χ²ₖ/k then stays above 0.55 on all n rows.
+    if k < d:
+        W = (
+            W
+            @ streams.normal(streams.seed_for(key, streams.Stream.PROBE), (d, k), W.dtype)
+            / k**0.5
+        )
+    return abs2(A.dot(W)).sum(1)
+
+
+def iterate_lewis(A: Operand, steps: int) -> Array:
+    """Lewis weights after that many steps."""
+    U, _, rank = orthonormal_basis(A)
+
+    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Updating the basis as we go keeps each Gram matrix near the identity.
+        basis, weights = state
+        scaled = Dense(divide(basis, root(weights)[:, None]), U.axes)
+        basis = basis @ inverse_root(gram(scaled), rank)
+        return basis, root(abs2(basis).sum(1))
+
+    weights = lax.fori_loop(0, steps, step, (U.data, root(abs2(U.data).sum(1))))[1]
+    return weights * divide(rank.astype(weights.dtype), weights.sum())
+
+
+@_row_program
+def _lewis_weights(A: Operand) -> Array:
+    A = as_float(A)
+    return iterate_lewis(A, steps=2 - round(math.log2(epsilon(A.dtype))))

@@ -1,0 +1,68 @@
+"""The cost model that decides whether to sketch, and to how many rows."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsketch._core.sketch import Family
+from jaxsketch._core.sparse import Sparse
+
+NNZ = 4  # Entries per column of the default sketch. More would barely save a step.
+
+# Nanoseconds on a CPU in float64. Only their ratios matter.
+_STEP = 0.6  # Per entry of A, for a product with AᴴA and one right-hand side.
+_MULTIPLY = 0.028  # Per multiply-add in a large matrix product.
+_SCATTER = 0.6  # Per entry of A, per nonzero in a column of the sketch,
+_SCATTER_ROW = 15.0  # and per row.
+_BUCKET = 4.0  # Per entry of the sketch, to clear and combine its buckets.
+_SPARSE = 4.0  # Per stored entry of a sparse A, for any one product.
+_SMALL = 2e7  # A direct factor as quick as this is not worth compiling an alternative to.
+
+
+class Plan(NamedTuple):
+    """Where the preconditioner comes from."""
+
+    m: int | None = None  # Rows of the sketch; None if there is to be no sketch.
+    direct: bool = True  # Try the Gram matrix of A first, and sketch only if it is too singular.
+    family: Family | None = None  # The user's choice, if any.
+
+
+def _gram_cost(rows: float, d: int, dtype: np.dtype) -> float:
+    panels = min(max(d // 128, 1), 4)
+    width = dtype.itemsize / 8 * (2 if dtype.kind == "c" else 1)
+    return _MULTIPLY * width * rows * d * d * (panels + 1) / (2 * panels)
+
+
+def make_plan(
+    T: Any, k: int, method: str, *, devices: int = 1, read_cost: float = 0.0
+) -> tuple[Plan, int]:
+    """The cheapest plan for a tall operand and k right-hand sides, and the best m if one must be.
+
+    `read_cost` is the extra time per byte of a pass, for a matrix that is not in memory.
+    """
+    (n, d), dtype = T.shape, np.dtype(T.dtype)
+    n, width = n / devices, dtype.itemsize / 8
+    if isinstance(T, Sparse):
+        step, sketch = 2 * _SPARSE * T.data.size * k, _SPARSE * NNZ * T.data.size
+    else:
+        step = n * d * width * (_STEP + 8 * read_cost + 4 * _MULTIPLY * (k - 1))
+        sketch = n * NNZ * (d * width * _SCATTER + _SCATTER_ROW)
+    digits = -math.log10(np.finfo(dtype).eps) - 2
+
+    def cost(m: int) -> float:
+        distortion = math.sqrt(d / m)
+        rate = (1 - distortion) ** -2 - 1 if method == "refinement" else distortion
+        steps = digits / -math.log10(rate) if rate < 0.8 else math.inf
+        return sketch + _BUCKET * width * m * d + _gram_cost(m, d, dtype) + (steps + 1) * step
+
+    # The sketch and its buckets hold 3·m·d numbers, and should stay within half of A.
+    sizes = [max(round(4 * 2 ** (i / 2) * d), 512) for i in range(15)]
+    affordable = [m for m in sizes if m <= n / 6 and cost(m) < math.inf]
+    best = min(affordable or sizes[:7], key=cost)
+    direct = _gram_cost(n, d, dtype) + 3 * step
+    # On a TPU the sketch is itself a matrix product, and a larger one than AᴴA.
+    if not affordable or direct < _SMALL or jax.default_backend() == "tpu":
+        return Plan(), best
+    return Plan(best, direct <= cost(best)), best

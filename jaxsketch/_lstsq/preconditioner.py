@@ -1,0 +1,88 @@
+"""A factored sketch, to reuse across solves."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._core import checks, streams
+from jaxsketch._core.numerics import epsilon, norm, real_dtype, when
+from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float, column_norms
+from jaxsketch._core.program import program
+from jaxsketch._core.sketch import Sketch, check_fits
+from jaxsketch._core.status import HasStatus, Status
+from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, scale_of
+from jaxsketch._lstsq.start import expected_distortion, factor_sketch, sketched_rows
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Preconditioner(HasStatus):
+    """The factored sketch of a matrix. `preconditioner` makes one, and `lstsq` takes it.
+
+    Attributes:
+        rank: The numerical rank of the sketch; with a ridge, stacked on √ridge·I.
+        status: `Status.RANK_LOST` if A has a direction that the sketch lacks.
+    """
+
+    rank: Array
+    status: Array
+    _factor: Factor = dataclasses.field(repr=False)
+    _distortion: Array = dataclasses.field(repr=False)
+
+    def todense(self) -> Array:
+        """The d×d matrix W that stands for R⁻¹: S A W has `rank` orthonormal columns, then zeros."""
+        return self._factor.inverse
+
+
+def preconditioner(S: Sketch, A: Matrix, *, ridge: Any = 0.0) -> Preconditioner:
+    """Factor `S @ A` once, for many calls of `lstsq` on A or on matrices near it.
+
+    If S embeds A with distortion ε, then κ(A W) ≤ (1 + ε)/(1 − ε) whatever κ(A) is. `lstsq`
+    checks a preconditioner against the matrix it is given, and replaces one that is poor or
+    rank-deficient, so a stale one costs time and never accuracy. It carries no derivative.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> A = jax.random.normal(key, (2000, 10))
+        >>> P = jsk.preconditioner(jsk.sparse_sign(key, 200, 2000), A)
+        >>> bool(jsk.lstsq(key, A, A[:, 0], preconditioner=P).converged)
+        True
+    """
+    operand = as_filled_matrix("A", A)
+    check_fits(S, operand.shape[0], "A")
+    return _preconditioner(operand, S, checks.real_scalar("ridge", ridge))
+
+
+def fixed_probe(d: int, dtype: Any) -> Array:
+    """A column of numbers with no structure, for checks in functions that take no key."""
+    return streams.normal(jnp.array([0x243F6A88, 0x85A308D3], jnp.uint32), (d, 1), dtype)
+
+
+def sketch_status(A: Operand, SA: Array, rank: Array, null_vector: Array, finite: Array) -> Array:
+    """Check against A a generic vector that S A maps to zero, found by projecting `fixed_probe`."""
+    d = A.shape[1]
+
+    def survives() -> Array:
+        scale, probe = scale_of(column_norms(A), 0.0)[:, None], fixed_probe(d, A.dtype)
+        # A column that the sketch wiped out has no scale there, so it needs its true one.
+        v = jnp.where((SA == 0).all(0)[:, None], probe / scale, null_vector)
+        size = jnp.maximum(norm(scale * v), norm(probe))
+        return (norm(A.dot(v)) > 4 * RANK_CUTOFF * epsilon(A.dtype) * size)[0]
+
+    lost = when(rank < d, survives, jnp.bool_(False))
+    status = jnp.where(lost, Status.RANK_LOST, Status.CONVERGED)
+    return jnp.where(finite, status, Status.NONFINITE).astype(jnp.int32)
+
+
+@program
+def _preconditioner(A: Operand, S: Sketch, ridge: Array) -> Preconditioner:
+    A, S, ridge = lax.stop_gradient((as_float(A), S, ridge))
+    d, real = A.shape[1], real_dtype(A.dtype)
+    SA = sketched_rows(S, A)
+    P = factor_sketch(SA, ridge.astype(real), spectral=True)
+    null_vector = P.core @ jnp.where(P.kept, 0, fixed_probe(d, A.dtype)) / P.scale[:, None]
+    status = sketch_status(A, SA, P.rank, null_vector, ~jnp.isnan(P.condition))
+    return Preconditioner(P.rank, status, P, jnp.asarray(expected_distortion(d, S.shape[0]), real))

@@ -1,0 +1,136 @@
+"""Sketch-and-solve, and the ridge-regression layer built on it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._core import checks
+from jaxsketch._core.dense import Dense
+from jaxsketch._core.numerics import norm
+from jaxsketch._core.operands import Matrix, Operand, as_columns, as_float, as_system
+from jaxsketch._core.program import program
+from jaxsketch._core.sketch import Sketch, check_fits
+from jaxsketch._core.status import HasStatus, Status
+from jaxsketch._linalg.factor import scale_of
+from jaxsketch._lstsq.lstsq import least_squares
+from jaxsketch._lstsq.preconditioner import fixed_probe, sketch_status
+from jaxsketch._lstsq.start import sketched_rows
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SketchedResult(HasStatus):
+    """The answer of `sketch_and_solve`.
+
+    Attributes:
+        x: The least-norm solution of the sketched problem, of shape (d,) or (d, k).
+        rank: The numerical rank of S A; with a ridge, stacked on √ridge·I.
+        status: A `Status` code, of shape (k,) for k right-hand sides. `RANK_LOST` means that A
+            has a direction that S A lacks.
+    """
+
+    x: Array
+    rank: Array
+    status: Array
+
+
+def sketch_and_solve(S: Sketch, A: Matrix, b: Matrix, *, ridge: Any = 0.0) -> SketchedResult:
+    """Minimise ‖S(Ax − b)‖² + ridge·‖x‖²: a rough solution, for the price of one sketch.
+
+    If S embeds [A b] with distortion ε, the residual is within (1 + ε)/(1 − ε) of the least.
+    For a Gaussian S its square is on average 1 + d/(m − d − 1) times the least. Real A and b
+    give a real x, even with a complex S. Derivatives are those of the sketched problem.
+
+    Examples:
+        >>> A = jax.random.normal(jax.random.key(0), (5000, 2))
+        >>> S = jsk.sparse_sign(jax.random.key(1), 100, 5000)
+        >>> jsk.sketch_and_solve(S, A, A @ jnp.array([1.0, 2.0])).x.round(3).tolist()
+        [1.0, 2.0]
+    """
+    A, B, vector = as_system(A, b)
+    check_fits(S, A.shape[0], "A")
+    return _sketch_and_solve(A, B, S, checks.real_scalar("ridge", ridge), vector=vector)
+
+
+def ridge_layer(
+    S: Sketch | None, support: Matrix, targets: Matrix, query: Matrix, *, ridge: Any
+) -> Array:
+    """Fit ridge regression on a support set and predict at `query`, as a differentiable layer.
+
+    It uses `sketch_and_solve`, or the exact `lstsq` if S is None. Where the solve fails, the
+    predictions and their derivatives are NaN.
+
+    Args:
+        S: An m×n sketch, or None.
+        support: n×d features.
+        targets: Their targets, of shape (n,) or (n, k).
+        query: The features to predict at, of shape (q, d) or (d,).
+        ridge: A scalar, zero or positive; it can be learnt.
+
+    Examples:
+        >>> support, query = jnp.eye(3), jnp.ones((1, 3))
+        >>> jsk.ridge_layer(None, support, jnp.ones(3), query, ridge=1.0).round(3).tolist()
+        [1.5]
+    """
+    A, B, vector = as_system(support, targets, "support targets")
+    Q, one_query = as_columns("query", query)
+    if Q.shape[0 if one_query else 1] != A.shape[1]:
+        raise ValueError(
+            f"query has shape {query.shape}, but each of its rows needs the {A.shape[1]} "
+            "features that support has."
+        )
+    if S is not None:
+        check_fits(S, A.shape[0], "support")
+    ridge = checks.real_scalar("ridge", ridge)
+    return _ridge_layer(Q, A, B, S, ridge, vector=vector, one_query=one_query)
+
+
+def _fixed_key() -> Array:
+    """The inner solve is exact, so its key changes nothing but the cost."""
+    return jnp.zeros(2, jnp.uint32)
+
+
+def _solve_sketched(A: Operand, B: Operand, S: Sketch, ridge: Array) -> SketchedResult:
+    SA, SB = sketched_rows(S, A), sketched_rows(S, B)
+    # One more right-hand side projects a probe z on the null space of S A, as z − (SA)⁺SA z.
+    frozen = lax.stop_gradient(SA)
+    z = fixed_probe(A.shape[1], A.dtype) / scale_of(norm(frozen), 0.0)[:, None]
+    result = least_squares(Dense(SA), jnp.hstack([SB, frozen @ z]), _fixed_key(), ridge)
+    null_vector = z - lax.stop_gradient(result.x[:, -1:])
+    own, finite = result.status[:-1], result.status[-1] != Status.NONFINITE
+    status = sketch_status(lax.stop_gradient(A), frozen, result.rank, null_vector, finite)
+    return SketchedResult(
+        result.x[:, :-1], result.rank, jnp.where(own == Status.CONVERGED, status, own)
+    )
+
+
+@program
+def _sketch_and_solve(
+    A: Operand, B: Operand, S: Sketch, ridge: Array, *, vector: bool
+) -> SketchedResult:
+    result = _solve_sketched(as_float(A, B), as_float(B, A), S, ridge)
+    return SketchedResult(result.x[:, 0], result.rank, result.status[0]) if vector else result
+
+
+@program
+def _ridge_layer(
+    Q: Operand,
+    A: Operand,
+    B: Operand,
+    S: Sketch | None,
+    ridge: Array,
+    *,
+    vector: bool,
+    one_query: bool,
+) -> Array:
+    Q, A, B = as_float(Q, A, B), as_float(A, B, Q), as_float(B, A, Q)
+    if S is None:
+        fit = least_squares(A, B.todense(), _fixed_key(), ridge)
+    else:
+        fit = _solve_sketched(A, B, S, ridge)
+    x = fit.x * jnp.where(fit.converged, 1, jnp.nan).astype(A.dtype)
+    predictions = Q.T.dot(x)[0] if one_query else Q.dot(x)
+    return predictions[..., 0] if vector else predictions

@@ -1,0 +1,113 @@
+"""The first preconditioner and iterate of a solve, and whether they can be believed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch._core import streams
+from jaxsketch._core.dense import Dense
+from jaxsketch._core.numerics import adjoint, real_dtype, when
+from jaxsketch._core.operands import Operand
+from jaxsketch._core.sketch import Sketch, draw
+from jaxsketch._linalg import factor
+from jaxsketch._linalg.basis import gram
+from jaxsketch._linalg.factor import Factor
+from jaxsketch._lstsq.iterations import conjugate_gradients
+from jaxsketch._lstsq.plan import NNZ, Plan
+from jaxsketch._lstsq.problems import Problem, Tall, preconditioned
+from jaxsketch._sketches.hashing import sparse_sign
+
+_FEW_COLUMNS = 4  # With more right-hand sides, one eigendecomposition beats a Cholesky for each.
+_PROBE_STEPS = 60
+_STEP_LENGTHS = (1 / 50, 5)  # Within these, the error estimate is off by a small factor at most.
+
+
+class Start(NamedTuple):
+    P: Factor
+    moment: Array  # MᴴB for the matrix M that was factored, so W Wᴴ moment solves M x ≈ B.
+    distortion: Array  # What theory expects of the sketch behind P; 0 if there is none.
+
+
+def expected_distortion(d: int, m: int) -> float:
+    """About the largest distortion of a Gaussian sketch of m rows on d dimensions."""
+    return min((d**0.5 + 1.5) / m**0.5, 0.9)
+
+
+def sketched_rows(S: Sketch, A: Operand) -> Array:
+    """S A. A complex sketch of real data becomes a real one of twice the rows, so x stays real."""
+    SA = S._times(A)
+    return SA if SA.dtype == A.dtype else jnp.concatenate([SA.real, SA.imag])
+
+
+def _moment(M: Dense, B: Array | None) -> Array:
+    return M.hdot(M.data[:, :0] if B is None else B)
+
+
+def _gram_and_moment(block: Dense, B: Array | None) -> tuple[Array, Array]:
+    return block.gram(), _moment(block, B)
+
+
+def factor_sketch(SA: Array, ridge: Array, spectral: bool) -> Factor:
+    """Factor a sketch as cheaply as its conditioning allows."""
+    quick = factor.from_gram(gram(Dense(SA)), ridge, spectral)
+    return when(~(quick.rounding < 0.1), lambda: factor.from_rows(SA, ridge), quick)
+
+
+def _sketch_both(S: Sketch, T: Any, B: Any) -> tuple[Array, Array | None]:
+    return sketched_rows(S, T), None if B is None else sketched_rows(S, Dense(B, T.axes))
+
+
+def make_start(
+    key: Array, problem: Problem, plan: Plan, sketch_both: Callable[..., Any] = _sketch_both
+) -> Start:
+    """Factor T or its sketch, as `plan` says. A stream brings its own `sketch_both`."""
+    T, ridge, (n, d) = problem.T, problem.ridge, problem.T.shape
+    B = problem.B if isinstance(problem, Tall) else None
+    spectral = B is not None and B.shape[1] > _FEW_COLUMNS
+    real = real_dtype(T.dtype)
+
+    def from_sketch(m: int) -> Start:
+        S = draw(plan.family or functools.partial(sparse_sign, nnz=NNZ), key, m, n)
+        SA, SB = sketch_both(S, T, B)
+        # If the Gram matrix of A was too singular, that of its sketch will be too.
+        P = factor.from_rows(SA, ridge) if plan.direct else factor_sketch(SA, ridge, spectral)
+        return Start(P, _moment(Dense(SA), SB), jnp.asarray(expected_distortion(d, m), real))
+
+    if plan.m is not None and not plan.direct:
+        return from_sketch(plan.m)
+    G, moment = T.sum_blocks(_gram_and_moment, B, dense=True)
+    start = Start(factor.from_gram(G, ridge, spectral), moment, jnp.zeros((), real))
+    if plan.m is None:
+        return start
+    return when(~start.P.usable, functools.partial(from_sketch, plan.m), start)
+
+
+def first_iterate(problem: Problem, start: Start) -> tuple[Array, ...]:
+    """The sketch-and-solve answer where there is one, else zero."""
+    if start.moment.shape[1] == 0:
+        return problem.zero()
+    return problem.update(start.P, problem.zero(), adjoint(start.P.inverse) @ start.moment)
+
+
+def believable(key: Array, problem: Problem, P: Factor, foreign: bool) -> Array:
+    """Whether P preconditions A well enough for its error estimate to be true.
+
+    A factor that overstates A in some direction hides the error there, and the rank. Rounding
+    can do that, and so can a `foreign` factor, whose sketch the user chose. CG on a random
+    vector cannot converge without meeting every eigenvalue of WᴴGW, so it exposes them. A
+    factor that drops a direction is never believed: only A itself can settle its rank.
+    """
+    d = len(P.scale)
+
+    def probe() -> Array:
+        z = streams.normal(streams.seed_for(key, streams.Stream.PROBE), (d, 1), P.inverse.dtype)
+        M = functools.partial(preconditioned, problem.T, problem.ridge, P)
+        run = conjugate_gradients(M, z, 1e-4 / d**0.5, _PROBE_STEPS, 1.0)
+        low, high = _STEP_LENGTHS
+        return (run.reached & (run.shortest > low) & (run.longest < high))[0]
+
+    complete = P.usable & (P.rank == d)
+    return when(complete & (foreign | ~P.certain), probe, complete)
