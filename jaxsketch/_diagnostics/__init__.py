@@ -1,0 +1,1 @@
+"""Measuring distortion, and choosing m from measurements."""

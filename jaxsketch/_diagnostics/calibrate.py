@@ -1,0 +1,93 @@
+"""The smallest sketch that is good enough on the user's own data."""
+
+import itertools
+import math
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsketch._core import checks
+from jaxsketch._core.operands import Matrix
+from jaxsketch._core.sketch import Family
+from jaxsketch._diagnostics.curve import Measure, clopper_pearson, count_failures, sampler
+from jaxsketch._diagnostics.measures import distortion
+
+_FAILURES_PER_CHUNK = 8  # Expected at a rate of δ. Trials run in chunks, one program per m.
+_SEARCH_CHUNKS = 8
+_CONFIRM_CHUNKS = 20
+_SEARCH_RATE = 0.8  # In units of δ: about the highest rate that the confirmation lets through.
+_RESOLUTION = 1.04
+
+
+def calibrate(
+    key: Array,
+    family: Family,
+    X: Matrix,
+    eps: float,
+    delta: float,
+    *,
+    measure: Measure = distortion,
+    confidence: float = 0.95,
+) -> int:
+    """The smallest m, to within about 10%, whose distortion on X exceeds eps at a rate below delta.
+
+    A search proposes m. Fresh trials then have to bound the failure rate below `delta`
+    (Clopper–Pearson), or m grows and they are drawn again. So with probability `confidence`
+    the rate at the returned m is truly below `delta`. It runs about 500/delta trials and
+    compiles O(log n) programs. Call it outside jit.
+
+    Raises:
+        ValueError: If no m up to n will do.
+
+    Examples:
+        >>> m = jsk.calibrate(jax.random.key(0), jsk.rademacher, jnp.ones(200), 0.3, 0.2)
+        >>> m < jsk.bounds.jl_dim(2, 0.3, 0.2)
+        True
+    """
+    key, sample = checks.key(key), sampler(family, X, measure)
+    eps, delta = checks.fraction("eps", eps), checks.fraction("delta", delta)
+    risk = 1 - checks.fraction("confidence", confidence)
+    n, chunk, chunks = np.shape(X)[0], math.ceil(_FAILURES_PER_CHUNK / delta), itertools.count()
+
+    def fresh_failures(m: int) -> int:
+        samples = sample(jax.random.fold_in(key, next(chunks)), m, chunk)
+        if np.isnan(samples).all():
+            raise ValueError("measure gives NaN on X. Check X for NaN and infinite entries.")
+        return int(count_failures(samples, eps))
+
+    def promising(m: int) -> bool:
+        failures, done, target = 0, 0, _SEARCH_RATE * delta
+        while done < _SEARCH_CHUNKS * chunk:
+            failures, done = failures + fresh_failures(m), done + chunk
+            low, high = clopper_pearson(failures, done, 0.01)
+            if not low < target < high:
+                break
+        return failures <= target * done
+
+    def confirmed(m: int, risk: float) -> bool:
+        failures, trials = 0, _CONFIRM_CHUNKS * chunk
+        for _ in range(_CONFIRM_CHUNKS):
+            failures += fresh_failures(m)
+            if clopper_pearson(failures, trials, risk)[1] >= delta:
+                return False
+        return True
+
+    low, m = 0, 1
+    while not promising(m) and m < n:
+        low, m = m, min(4 * m, n)
+    while m > max(low + 1, _RESOLUTION * low):
+        middle = min(max(round(math.sqrt(low * m)), low + 1), m - 1)
+        low, m = (low, middle) if promising(middle) else (middle, m)
+
+    # The risks of all the attempts add up to 1 − confidence, and the steps grow to keep them few.
+    for attempt in itertools.count(1):
+        if confirmed(m, risk / 2**attempt):
+            return m
+        if m == n:
+            break
+        m = min(math.ceil(m * _RESOLUTION ** (2 ** max(attempt - 2, 0))), n)
+    raise ValueError(
+        f"No m up to n={n} keeps the distortion within eps={eps} at a failure rate below "
+        f"delta={delta}. Loosen eps or delta, try another family, or use the data unsketched."
+    )

@@ -1,0 +1,1 @@
+"""ℓ1 embeddings and quantile regression."""

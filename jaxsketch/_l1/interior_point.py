@@ -1,0 +1,116 @@
+"""Quantile regression as a linear program: Frisch–Newton with Mehrotra's correction.
+
+The pinball loss of r = b − Uc is the largest uᵀr over the box τ − 1 ≤ u ≤ τ, so its least
+value is that of the dual program: maximise uᵀb over the box, subject to Uᵀu = 0.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxsketch._core.numerics import epsilon, select
+
+MAX_STEPS = 200
+_TO_BOUNDARY = 0.9995
+
+
+class Point(NamedTuple):
+    c: Array
+    below: Array  # u − (τ − 1) and τ − u. Keeping both keeps each accurate as it nears zero.
+    above: Array
+    negative: Array  # Their multipliers. At the optimum, r = positive − negative.
+    positive: Array
+
+    def dual(self, tau: Array) -> Array:
+        return jnp.where(self.below < self.above, self.below + (tau - 1), tau - self.above)
+
+    def slack(self) -> Array:
+        """The mean complementary product, which is zero at the optimum."""
+        return (self.below * self.negative + self.above * self.positive).mean() / 2
+
+    def freedom(self) -> Array:
+        """Each row's weight in the Newton system: large on the rows that the fit interpolates."""
+        return 1 / (self.negative / self.below + self.positive / self.above)
+
+    def gap(self, r: Array) -> Array:
+        """The pinball loss of r, less uᵀr."""
+        return jnp.where(r > 0, self.above * r, -self.below * r).sum()
+
+    def moved(self, step: "Point", fraction: float) -> "Point":
+        """Go along `step`, in each of the two programs, at most `fraction` of the way to a bound."""
+
+        def length(x: Array, dx: Array, y: Array, dy: Array) -> Array:
+            return fraction / jnp.maximum(jnp.maximum(-dx / x, -dy / y).max(), fraction)
+
+        box = length(self.below, step.below, self.above, step.above)
+        fit = length(self.negative, step.negative, self.positive, step.positive)
+        lengths = (fit, box, box, fit, fit)
+        return Point(*(x + t * dx for x, t, dx in zip(self, lengths, step, strict=True)))
+
+
+def pinball(r: Array, tau: Array) -> Array:
+    return jnp.maximum(tau * r, (tau - 1) * r).sum()
+
+
+def row_gaps(r: Array, dual: Array, tau: Array) -> Array:
+    """Each row's pinball loss less uᵢrᵢ."""
+    return jnp.maximum(jnp.where(r > 0, tau - dual, tau - 1 - dual) * r, 0)
+
+
+def _step(Ut: Array, b: Array, tau: Array, p: Point) -> Point:
+    """One predictor–corrector step: one d×d factorisation, and two solves with it."""
+    q, u = p.freedom(), p.dual(tau)
+    gram = (Ut * q) @ Ut.T
+    # A shift at rounding level keeps the factor finite where the optimum is not unique.
+    diagonal = jnp.diag(gram)
+    shift = jnp.where(diagonal == 0, 1, 8 * epsilon(b.dtype) * diagonal)
+    lower = lax.linalg.cholesky(gram + jnp.diag(shift), symmetrize_input=False)
+    r = b - p.c @ Ut
+
+    def newton(low: Array | float, high: Array | float) -> Point:
+        """The step towards below·negative = low and above·positive = high."""
+        low, high = low / p.below, high / p.above
+        pull = r + low - high
+        dc = cho_solve((lower, True), Ut @ (q * pull + u))
+        du = q * (pull - dc @ Ut)
+        negative = low - p.negative * (1 + du / p.below)
+        return Point(dc, du, -du, negative, high - p.positive * (1 - du / p.above))
+
+    guess = newton(0.0, 0.0)
+    target = p.slack() * (p.moved(guess, 1.0).slack() / p.slack()) ** 3
+    step = newton(target - guess.below * guess.negative, target - guess.above * guess.positive)
+    return p.moved(step, _TO_BOUNDARY)
+
+
+def interior_point(Ut: Array, b: Array, tau: Array, tol: Array) -> tuple[Point, Array]:
+    """Minimise the pinball loss of b − Uc, given Uᵀ. Returns the last point, and the steps.
+
+    It stops at a relative gap of `tol`, or at rounding level for a typical entry of b. The loss
+    itself would be no guide to that, as one outlier can make it as large as it likes.
+    """
+    sizes = jnp.abs(b)
+    typical = jnp.exp(jnp.log(jnp.where(b == 0, 1, sizes)).sum() / jnp.maximum((b != 0).sum(), 1))
+    margin = jnp.maximum(sizes.mean(), typical)
+    ones = jnp.ones_like(b)
+    start = Point(
+        c=jnp.zeros(len(Ut), b.dtype),
+        below=(1 - tau) * ones,
+        above=tau * ones,
+        negative=jnp.maximum(-b, 0) + margin * tau,
+        positive=jnp.maximum(b, 0) + margin * (1 - tau),
+    )
+    floor = epsilon(b.dtype) * typical * jnp.minimum(tau, 1 - tau) / 4
+
+    def step(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        last, steps, _ = state
+        p = _step(Ut, b, tau, last)
+        finite = jnp.isfinite(p.slack()) & jnp.isfinite(p.c).all()
+        loss = (tau * p.positive + (1 - tau) * p.negative).mean()
+        more = p.slack() > jnp.maximum(floor, tol * loss / 8)
+        return select(finite, p, last), steps + 1, finite & more & (steps + 1 < MAX_STEPS)
+
+    state = (start, jnp.int32(0), (b != 0).any() & jnp.isfinite(b).all())
+    point, steps, _ = lax.while_loop(lambda state: state[2], step, state)
+    return point, steps

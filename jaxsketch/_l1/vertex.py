@@ -1,0 +1,55 @@
+"""From an interior point to the rows that the optimal fit interpolates."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._core.numerics import divide, epsilon
+from jaxsketch._l1.interior_point import MAX_STEPS, interior_point
+
+
+class Fit(NamedTuple):
+    c: Array  # The coefficients in the basis U.
+    dual: Array
+    rows: Array  # Independent rows that the fit interpolates; −1 where the rank runs out.
+    steps: Array
+    exhausted: Array  # Whether the steps ran out.
+
+
+def _independent_rows(Ut: Array, priority: Array) -> Array:
+    """Gram–Schmidt on the rows, each time taking the one with the most weighted length left."""
+    d, lengths = len(Ut), (Ut * Ut).sum(0)
+
+    def pick(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
+        basis, left = state
+        scores = jnp.where(left > 16 * d * epsilon(Ut.dtype) * lengths, priority * left, 0)
+        row = jnp.argmax(scores).astype(jnp.int32)
+        v = Ut[:, row]
+        for _ in range(2):  # Twice is enough for orthogonality.
+            v = v - (basis @ v) @ basis
+        v = jnp.where(scores[row] > 0, divide(v, jnp.linalg.norm(v)), 0)
+        return (basis.at[i].set(v), left - (v @ Ut) ** 2), jnp.where(scores[row] > 0, row, -1)
+
+    return lax.scan(pick, (jnp.zeros((d, d), Ut.dtype), lengths), jnp.arange(d))[1]
+
+
+def interpolate(rows: Array, values: Array, missing: Array) -> Array:
+    """The c with rows @ c = values, for a square `rows` that is zero past its rank."""
+    lengths = jnp.linalg.norm(jnp.where(missing[:, None], 1, lax.stop_gradient(rows)), axis=1)
+    square = jnp.where(missing[:, None], jnp.eye(len(rows), dtype=rows.dtype), rows)
+    return jnp.linalg.solve(square / lengths[:, None], jnp.where(missing, 0, values / lengths))
+
+
+@jax.jit
+def fit(U: Array, b: Array, eligible: Array, tau: Array, tol: Array) -> Fit:
+    """Solve the program, then snap to the vertex on `eligible` rows if that is no worse."""
+    Ut = U.T
+    point, steps = interior_point(Ut, b, tau, tol)
+    rows = _independent_rows(Ut, jnp.where(eligible, point.freedom(), 0))
+    r = b - point.c @ Ut
+    vertex = point.c + interpolate(U[rows], r[rows], rows < 0)
+    rounding = 4 * epsilon(b.dtype) * jnp.abs(b[rows]).sum()
+    better = point.gap(b - vertex @ Ut) <= point.gap(r) + rounding
+    return Fit(jnp.where(better, vertex, point.c), point.dual(tau), rows, steps, steps == MAX_STEPS)
