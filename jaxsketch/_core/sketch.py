@@ -26,13 +26,32 @@ def static() -> Any:
     return dataclasses.field(metadata={"static": True})
 
 
+def _register_pytree(cls: Any) -> None:
+    """Like `register_dataclass`, but two families never have equal tree structures.
+
+    That function ignores the class when it compares, so jit could run one family's compiled
+    program on another family's seed.
+    """
+    fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
+    leaves = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
+
+    def flatten(S: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(S, name)) for name in leaves]
+        return children, tuple(getattr(S, name) for name in fixed)
+
+    def unflatten(options: Any, children: Any) -> Any:
+        return cls(**dict(zip(fixed + leaves, (*options, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 class _Pytree:
     """Makes each subclass a frozen dataclass and a pytree, and each named one storable."""
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        jax.tree_util.register_dataclass(cls)
+        _register_pytree(cls)
         if name is not None:
             storage.register(name, cls)
 
