@@ -1,0 +1,33 @@
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Arrays stay on the first device unless a test shards them.
+jax.config.update("jax_num_cpu_devices", 8)
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Thousands of live programs would use up the memory maps that Linux gives a process."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def lenient():
+    """JAX's default promotion rules, for tests that run other libraries' code."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield

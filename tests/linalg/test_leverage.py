@@ -1,0 +1,75 @@
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+
+import jaxsketch as jsk
+from tests.helpers import (
+    KEY,
+    assert_close,
+    assert_rate_at_most,
+    coherent,
+    conditioned,
+    directional_difference,
+    eps,
+    keys,
+    random,
+)
+
+
+def reference(A):
+    return (np.abs(scipy.linalg.orth(A, rcond=1e-13)) ** 2).sum(1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_exact_scores_at_any_rank_and_scale(dtype):
+    A = conditioned(200, 6, 1e3, dtype)
+    for M, rank in ((A, 6), (A[:, [0, 1, 2, 3, 0, 1]], 4), (0 * A, 0)):
+        scores = jsk.leverage_scores(M * np.geomspace(1e-15, 1e15, 6).astype(dtype))
+        assert_close(scores, reference(M.astype(complex)), 1e4 * eps(dtype))
+        assert float(scores.sum()) == pytest.approx(rank, abs=100 * eps(dtype))
+    A[3, 3] = np.nan
+    assert np.isnan(jsk.leverage_scores(A)).all()
+
+
+def test_wide_and_sparse_matrices():
+    wide = random((5, 2)) @ random((2, 30))
+    sparse = scipy.sparse.random_array((60, 5), density=0.3, rng=0)
+    assert_close(jsk.leverage_scores(wide), reference(wide), 1e-13)
+    assert_close(jsk.leverage_scores(sparse), reference(sparse.toarray()), 1e-13)
+
+
+def test_gradient():
+    A, V, weights = random((20, 3)), random((20, 3), seed=1), random(20)
+    gradient = jax.jit(jax.grad(lambda A: weights @ jsk.leverage_scores(A)))(A)
+    expected = weights @ directional_difference(reference, (A,), (V,))
+    assert np.sum(gradient * V) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize(("n", "d", "trials"), [(6000, 8, 200), (6000, 300, 5)])
+def test_approximate_scores_are_within_a_factor_of_two(n, d, trials):
+    heavy = random((n, d)) / random((n, 1), seed=1)
+    for A in (coherent(n, d), heavy, heavy[:, [0, *range(d - 1)]]):
+        exact = reference(A)
+        ratios = np.array([jsk.approx_leverage_scores(key, A) for key in keys(trials)]) / exact
+        assert_rate_at_most((np.abs(np.log2(ratios)).max(1) > 1).sum(), trials, 0.01)
+
+
+def test_leverage_sampling_embeds_where_uniform_sampling_loses_rank():
+    A, m = coherent(20_000, 5), jsk.bounds.subspace_dim(5, 0.3, 1e-6, family="leverage")
+    by_leverage = jsk.row_sampling(KEY, m, 20_000, jsk.leverage_scores(A))
+    assert jsk.subspace_distortion(by_leverage, A) < 0.3
+    assert jsk.subspace_distortion(jsk.row_sampling(KEY, m, 20_000), A) > 0.99
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_lewis_weights_are_the_fixed_point(dtype):
+    A = (random((300, 4)) / random((300, 1), seed=1)).astype(dtype)
+    A[7] = 0
+    for M, rank in ((A, 4), (A[:, [0, 1, 2, 2]], 3)):
+        w = np.asarray(jsk.lewis_weights(M), float)
+        rows, kept = np.delete(M, 7, 0).astype(float), np.delete(w, 7)
+        inverse = np.linalg.pinv(rows.T @ (rows / kept[:, None]), rtol=1e-12)
+        np.testing.assert_allclose(kept**2, ((rows @ inverse) * rows).sum(1), rtol=1e3 * eps(dtype))
+        assert w[7] == 0 and w.sum() == pytest.approx(rank, rel=1e-5)

@@ -1,0 +1,91 @@
+import h5py
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxsketch as jsk
+from tests.helpers import KEY, assert_close, backward_error, conditioned, eps, random
+
+N, D = 1003, 6
+A, b = random((N, D)), random(N, seed=1)
+S = jsk.sparse_sign(KEY, 24, N)
+
+
+@pytest.mark.parametrize("name", jsk.FAMILIES)
+def test_ragged_blocks_give_the_same_sketch(name):
+    S = jsk.FAMILIES[name](KEY, 9, N)
+    blocks = iter(np.split(A, [1, 1, 400, 990]))
+    assert_close(jsk.stream.sketch(S, blocks, block_rows=130), np.asarray(S.todense()) @ A, 1e-13)
+
+
+def test_files_ranges_vectors_and_sparse_sources(tmp_path):
+    np.save(tmp_path / "A.npy", A)
+    mapped, seen = np.load(tmp_path / "A.npy", mmap_mode="r"), []
+    result = jsk.stream.sketch(S, mapped, block_rows=400, progress=lambda *at: seen.append(at))
+    assert_close(result, S @ A, 1e-14)
+    assert seen == [(400, N), (800, N), (N, N)]
+    with h5py.File(tmp_path / "A.h5", "w") as file:
+        assert_close(jsk.stream.sketch(S, file.create_dataset("A", data=A)), S @ A, 1e-14)
+    parts = jsk.stream.sketch(S, A[:300], start=0) + jsk.stream.sketch(S, [A[300:]], start=300)
+    assert_close(parts, S @ A, 1e-14)
+    assert_close(jsk.stream.sketch(S, b), S @ b, 1e-14)
+    assert_close(jsk.stream.sketch(S, scipy.sparse.coo_array(A)), S @ A, 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "error", "message"),
+    [
+        ([A[:10], A[:10]], ValueError, "ended after block 1 with 20 rows"),
+        ([A, A[:1]], ValueError, "block 1 of A ends at row 1004"),
+        ([A[:10], A[:10], A[:, :2]], ValueError, "block 2 of A has shape"),
+        ([np.float32(A[:10]), A[10:]], TypeError, "block 1 of A is float64"),
+        ([], ValueError, "before block 0"),
+    ],
+)
+def test_a_bad_stream_names_the_block(blocks, error, message):
+    with pytest.raises(error, match=message):
+        jsk.stream.sketch(S, iter(blocks))
+
+
+def test_row_counts_past_int32_are_refused():
+    tall = np.broadcast_to(np.ones(1), (2**31 + 5, 1))
+    with pytest.raises(ValueError, match="2147483653"):
+        jsk.stream.sketch(S, tall)
+    with pytest.raises(ValueError, match="at most 2,147,483,647"):
+        jsk.countsketch(KEY, 4, len(tall))
+
+
+@pytest.mark.parametrize(("kappa", "m", "most"), [(10, None, 3), (1e11, None, 12), (1e8, 300, 40)])
+def test_lstsq_is_as_accurate_as_in_memory_in_few_passes(tmp_path, kappa, m, most):
+    A, seen = conditioned(N, D, kappa), []
+    with h5py.File(tmp_path / "A.h5", "w") as file:
+        data = [file.create_dataset(name, data=M) for name, M in (("A", A), ("b", b))]
+        result = jsk.stream.lstsq(KEY, *data, block_rows=300, m=m, progress=lambda at, _: seen.append(at))
+    assert result.converged and backward_error(A, b, result.x) < 5 * eps(float)
+    assert result.residual_norm == pytest.approx(np.linalg.norm(A @ np.asarray(result.x) - b), rel=1e-5)
+    assert seen.count(N) <= most
+
+
+def test_lstsq_with_ridge_lower_rank_and_nan():
+    twice, B = A[:, [0, 1, 2, 3, 4, 4]], np.c_[b, np.r_[np.nan, b[1:]]]
+    for ridge in (0.0, 2.0):
+        result = jsk.stream.lstsq(KEY, twice, B, ridge=ridge, block_rows=300)
+        expected = np.linalg.pinv(np.vstack([twice, ridge**0.5 * np.eye(D)]), rtol=1e-12)[:, :N] @ b
+        assert_close(result.x[:, 0], expected, 1e-12)
+        assert result.status.tolist() == [0, jsk.Status.NONFINITE]
+    with pytest.raises(TypeError, match="memmap"):
+        jsk.stream.lstsq(KEY, iter([A]), b)
+
+
+def test_more_blocks_compile_nothing_more(caplog):
+    def run(repeats):
+        tall = np.tile(A, (repeats, 1))[:-7]
+        jsk.stream.lstsq(KEY, tall, np.tile(b, repeats)[:-7], block_rows=77)
+
+    with jax.log_compiles():
+        run(1)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        run(3)
+    assert "Compiling" not in caplog.text
