@@ -56,7 +56,7 @@ class SketchedLstsq(lx.AbstractLinearSolver):
     _sketch: Family | None = eqx.field(static=True)
     _m: int | None = eqx.field(static=True)
 
-    def __init__(self, key: Array, *, sketch: Family | None = None, m: int | None = None):
+    def __init__(self, key: Array, *, sketch: Family | None = None, m: int | None = None) -> None:
         self._key = jax.random.key_data(checks.key(key))  # A typed key cannot be serialised.
         self._sketch = None if sketch is None else check_family("sketch", sketch)
         self._m = None if m is None else checks.integer("m", m)
@@ -119,7 +119,7 @@ def _factor(T: Array, key: Array, *, sketch: Family | None, m: int | None) -> St
 def _solve(
     T: Array, b: Array, key: Array, start: Start, *, wide: bool, foreign: bool
 ) -> solver.LstsqResult:
-    scale = solver.target_scale(jnp.abs(b).max()[None])
+    scale = solver.target_scale(b[:, None])
     B, ridge = solver.scale_targets(b[:, None], scale), jnp.zeros_like(start.distortion)
     problem = (Wide if wide else Tall)(Dense(T), B, ridge)
     solution = solver.solve(

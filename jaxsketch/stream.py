@@ -152,12 +152,13 @@ class _Source:
             or 0 in (*A.shape, *b.shape)
         ):
             raise ValueError(
-                f"A must have shape (n, d) and b (n,) or (n, k), none zero; got {A.shape} and {b.shape}."
+                f"A must have shape (n, d) and b (n,) or (n, k), none zero; got {A.shape} and "
+                f"{b.shape}."
             )
         dtype = working_dtype(*(blocks.peek("A", blocks.slices(M, 1))[0].dtype for M in (A, b)))
         size = blocks.choose_block_rows(block_rows, A.shape[0], A.shape[1], dtype)
         parts = blocks.equal_blocks("b", blocks.slices(b, size), tuple(b.shape), dtype, size)
-        largest = np.max([np.abs(part).max(0) for part, _ in parts], axis=0)
+        largest = np.array([np.abs(part).max(0) for part, _ in parts])
         return cls(A, b, dtype, size, solver.target_scale(jnp.asarray(largest)), progress)
 
     @property

@@ -1,3 +1,9 @@
+import os
+
+# Test processes run side by side, and spinning BLAS threads would starve one another.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings

@@ -29,8 +29,14 @@ G = 96 * 3 / 0.25
         (bounds.subspace_dim(10, 0.5, 0.1), 4 * (sqrt(10) + sqrt(2 * log(20))) ** 2),
         (bounds.subspace_dim(10, 0.5, 0.125, family=jsk.countsketch, squared=True), 3520),
         (bounds.subspace_dim(10, 0.5, 0.1, family="leverage", squared=True), 120 * log(200)),
-        (bounds.subspace_dim(10, 0.5, 0.1, family="srht", n=1000, squared=True), 12 * FLAT * log(400)),
-        (bounds.subspace_dim(10, 0.5, 0.1, family="srct", n=1024, squared=True), 24 * FLAT * log(400)),
+        (
+            bounds.subspace_dim(10, 0.5, 0.1, family="srht", n=1000, squared=True),
+            12 * FLAT * log(400),
+        ),
+        (
+            bounds.subspace_dim(10, 0.5, 0.1, family="srct", n=1024, squared=True),
+            24 * FLAT * log(400),
+        ),
         (bounds.subspace_dim(2, 0.5, 0.1, family="rademacher", squared=True), log(1620) * 256 / 3),
         (bounds.lstsq_dim(2, 0.5, 0.125, family="countsketch"), 96 / 0.36**2),
         (bounds.matmul_samples(3, 0.5, 0.04), G * log(G / 0.2)),
@@ -101,6 +107,7 @@ def test_lstsq_dim_is_the_quantile_of_an_f_law():
 
 def test_trace_probes_invert_hanson_wright():
     for gaussian, factor in ((True, 1), (False, pi / 2)):
+
         def excess(k, factor=factor):
             return factor * (2 * sqrt(log(40) / (4 * k)) + 2 * log(40) / (4 * k)) - 0.1
 

@@ -21,7 +21,9 @@ def test_solution_and_gradient(n, d, dtype, m):
     point, direction = ((random((n, d), dtype, s), random(n, dtype, s + 1)) for s in (0, 2))
     gradient, x = jax.jit(jax.grad(total, (0, 1), has_aux=True))(*point)
     assert_close(x, np.linalg.pinv(point[0]) @ point[1], 1e-13)
-    expected = directional_difference(lambda A, b: weights @ np.linalg.pinv(A) @ b, point, direction)
+    expected = directional_difference(
+        lambda A, b: weights @ np.linalg.pinv(A) @ b, point, direction
+    )
     pulled = sum(np.sum(g * v) for g, v in zip(gradient, direction, strict=True))
     assert pulled.real == pytest.approx(expected.real, rel=1e-7)
 

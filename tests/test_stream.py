@@ -61,9 +61,13 @@ def test_lstsq_is_as_accurate_as_in_memory_in_few_passes(tmp_path, kappa, m, mos
     A, seen = conditioned(N, D, kappa), []
     with h5py.File(tmp_path / "A.h5", "w") as file:
         data = [file.create_dataset(name, data=M) for name, M in (("A", A), ("b", b))]
-        result = jsk.stream.lstsq(KEY, *data, block_rows=300, m=m, progress=lambda at, _: seen.append(at))
+        result = jsk.stream.lstsq(
+            KEY, *data, block_rows=300, m=m, progress=lambda at, _: seen.append(at)
+        )
     assert result.converged and backward_error(A, b, result.x) < 5 * eps(float)
-    assert result.residual_norm == pytest.approx(np.linalg.norm(A @ np.asarray(result.x) - b), rel=1e-5)
+    assert result.residual_norm == pytest.approx(
+        np.linalg.norm(A @ np.asarray(result.x) - b), rel=1e-5
+    )
     assert seen.count(N) <= most
 
 

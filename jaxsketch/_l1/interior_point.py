@@ -39,7 +39,7 @@ class Point(NamedTuple):
         return jnp.where(r > 0, self.above * r, -self.below * r).sum()
 
     def moved(self, step: "Point", fraction: float) -> "Point":
-        """Go along `step`, in each of the two programs, at most `fraction` of the way to a bound."""
+        """Go along `step`, in each of the two programs, up to `fraction` of the way to a bound."""
 
         def length(x: Array, dx: Array, y: Array, dy: Array) -> Array:
             return fraction / jnp.maximum(jnp.maximum(-dx / x, -dy / y).max(), fraction)

@@ -8,7 +8,8 @@ W and N (the null basis) stay fixed while A varies. Their nonzero columns are co
 Wᴴu + Nᴴv = 0 states two things at once. At full rank N = 0, the second unknown drops out, and
 the rule is dx = G⁻¹[dAᴴ r + Aᴴ(db − dA x) − dridge·x]. At constant lower rank the second
 unknown keeps x in the moving row space, which gives Golub and Pereyra's null-space term. The
-factors of s, the largest column norm, only keep every term near 1 in size.
+factors of s, the largest column norm, only keep every term near 1 in size. We multiply by
+t = 1/s, because the derivative of a quotient would square s.
 """
 
 import functools
@@ -96,13 +97,14 @@ def _root(equations: Callable[[Pair], Pair], root: Pair, solve: Callable[[Pair],
 def _tall_root(problem: Tall, P: Factor, X: Array, inverse: Inverse) -> Array:
     """x solves the normal equations, and equals G W u / s² for some u: it is in the row space."""
     W, N, s = P.inverse, P.null, P.scale.max()
+    t = 1 / s
     used = P.kept & (P.rank < len(P.scale))
     Wu = jnp.where(used.T, W, 0)
 
     def equations(unknowns: Pair) -> Pair:
         X, U = unknowns
         gradient = problem.A.hdot(problem.A.dot(X) - problem.B) + problem.ridge * X
-        outside = s * X - _gram(problem, Wu @ U) / s
+        outside = s * X - _gram(problem, Wu @ U) * t
         first = adjoint(W) @ gradient + adjoint(N) @ outside
         return first, jnp.where(used, -s * (adjoint(Wu) @ outside), U)
 
@@ -110,7 +112,7 @@ def _tall_root(problem: Tall, P: Factor, X: Array, inverse: Inverse) -> Array:
         return jnp.where(used, inverse(jnp.where(used, rhs + s * (adjoint(Wu) @ (s * X)), 0)), rhs)
 
     def solve(rhs: Pair) -> Pair:
-        X = W @ inverse(rhs[0]) + N @ rhs[0] / s
+        X = W @ inverse(rhs[0]) + N @ rhs[0] * t
         return X, row_space_weights(X, rhs[1])
 
     return _root(equations, (X, row_space_weights(X, jnp.zeros_like(X))), solve)[0]
@@ -119,11 +121,12 @@ def _tall_root(problem: Tall, P: Factor, X: Array, inverse: Inverse) -> Array:
 def _wide_root(problem: Wide, P: Factor, iterate: tuple[Array, ...], inverse: Inverse) -> Array:
     """x = T W v, where b = G W v + s·u and u is in the null space of G."""
     W, N, s, deficient = P.inverse, P.null, P.scale.max(), P.rank < len(P.scale)
+    t = 1 / s
 
     def equations(unknowns: Pair) -> Pair:
         V, U = unknowns
-        second = jnp.where(P.kept, adjoint(W) @ _gram(problem, U / s), V)
-        return (_gram(problem, W @ V) - problem.B) / s + U, jnp.where(deficient, second, U)
+        second = jnp.where(P.kept, adjoint(W) @ _gram(problem, U * t), V)
+        return (_gram(problem, W @ V) - problem.B) * t + U, jnp.where(deficient, second, U)
 
     def solve(rhs: Pair) -> Pair:
         reachable = s * (W @ inverse(jnp.where(deficient, rhs[1], 0)))
@@ -131,5 +134,5 @@ def _wide_root(problem: Wide, P: Factor, iterate: tuple[Array, ...], inverse: In
         V = inverse(s * (adjoint(W) @ (rhs[0] - U)))
         return jnp.where(P.kept, V, rhs[1]), U
 
-    U = N @ (adjoint(N) @ lax.stop_gradient(problem.B)) / s
+    U = N @ (adjoint(N) @ lax.stop_gradient(problem.B)) * t
     return problem.T.dot(W @ _root(equations, (iterate[1], U), solve)[0])

@@ -159,7 +159,7 @@ def least_squares(
         result = jax.tree.map(lambda field: field[..., :k] if field.ndim else field, result)
         return dataclasses.replace(result, x=result.x[:d])
 
-    scale = target_scale(jnp.abs(lax.stop_gradient(B)).max(0))
+    scale = target_scale(lax.stop_gradient(B))
     B = scale_targets(B, scale)
     ridge = jnp.where(ridge < 0, jnp.nan, ridge).astype(real)
     forced = sketch is not None or m is not None

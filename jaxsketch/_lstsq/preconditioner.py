@@ -33,7 +33,7 @@ class Preconditioner(HasStatus):
     _distortion: Array = dataclasses.field(repr=False)
 
     def todense(self) -> Array:
-        """The d×d matrix W that stands for R⁻¹: S A W has `rank` orthonormal columns, then zeros."""
+        """The d×d matrix W that acts as R⁻¹: S A W has `rank` orthonormal columns, then zeros."""
         return self._factor.inverse
 
 

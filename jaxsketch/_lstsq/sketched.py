@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsketch._core import checks
@@ -79,7 +80,7 @@ def ridge_layer(
     Q, one_query = as_columns("query", query)
     if Q.shape[0 if one_query else 1] != A.shape[1]:
         raise ValueError(
-            f"query has shape {query.shape}, but each of its rows needs the {A.shape[1]} "
+            f"query has shape {np.shape(query)}, but each of its rows needs the {A.shape[1]} "
             "features that support has."
         )
     if S is not None:

@@ -21,7 +21,10 @@ def test_measures_match_their_definitions(squared, dtype):
     X[:, 4], X[:, 5] = 0, X[:, 0]
     differences = np.hstack([X[:, :i] - X[:, i, None] for i in range(5)])
     expected = [
-        *(np.linalg.norm(MATRIX @ M, axis=0) / np.linalg.norm(M, axis=0) for M in (X[:, :4], differences)),
+        *(
+            np.linalg.norm(MATRIX @ M, axis=0) / np.linalg.norm(M, axis=0)
+            for M in (X[:, :4], differences)
+        ),
         scipy.linalg.svdvals(MATRIX @ scipy.linalg.orth(X)),
     ]
     for measure, ratios in zip(MEASURES, expected, strict=True):

@@ -55,7 +55,9 @@ def test_the_gaussian_curve_is_chi_squared_with_scipys_intervals():
     for eps in (0.0, 0.2, 5.0):
         for m, rate, low, high in zip(curve.ms, *curve.failure_rate(eps), strict=True):
             law = stats.chi(m, scale=m**-0.5)
-            test = stats.binomtest(round(rate * 5000), 5000, min(law.cdf(1 - eps) + law.sf(1 + eps), 1))
+            test = stats.binomtest(
+                round(rate * 5000), 5000, min(law.cdf(1 - eps) + law.sf(1 + eps), 1)
+            )
             assert test.pvalue > FALSE_ALARM
             assert (low, high) == pytest.approx(tuple(test.proportion_ci()), abs=1e-9)
 
@@ -63,7 +65,9 @@ def test_the_gaussian_curve_is_chi_squared_with_scipys_intervals():
 def test_a_curve_of_sparse_data_with_another_measure():
     A = scipy.sparse.random_array((40, 3), density=0.5, rng=0)
     sparse, dense = (
-        jsk.distortion_curve(KEY, jsk.countsketch, M, [9], trials=4, measure=jsk.pairwise_distortion)
+        jsk.distortion_curve(
+            KEY, jsk.countsketch, M, [9], trials=4, measure=jsk.pairwise_distortion
+        )
         for M in (A, A.toarray())
     )
     assert_close(sparse.samples, dense.samples, 1e-13)

@@ -20,7 +20,9 @@ def test_norms_concentrate_where_uniform_sampling_fails(weights):
     spiky[:D] = 1e6 * np.eye(D)
     uniform = jsk.l1_embedding(KEY, 3000, np.ones((N, 1)))
     for A in (heavy, spiky):
-        errors = [worst_error(jsk.l1_embedding(key, 3000, A, weights=weights), A) for key in keys(9)]
+        errors = [
+            worst_error(jsk.l1_embedding(key, 3000, A, weights=weights), A) for key in keys(9)
+        ]
         assert np.median(errors) < 0.2 and worst_error(uniform, A) > 0.8
 
 

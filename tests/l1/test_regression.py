@@ -103,7 +103,11 @@ def test_a_line_with_one_outlier(repeats, columns):
 )
 def test_published_fits(name, expected):
     table = getattr(datasets, name).load_pandas()
-    y, X = (table.endog, table.exog) if name == "stackloss" else (table.data.foodexp, table.data.income)
+    y, X = (
+        (table.endog, table.exog)
+        if name == "stackloss"
+        else (table.data.foodexp, table.data.income)
+    )
     result = jsk.l1_regression(KEY, np.c_[np.ones(len(y)), X], y)
     np.testing.assert_allclose(result.x, expected, rtol=2e-7)
 
@@ -124,7 +128,9 @@ def test_sparse_input():
 
 
 def test_a_sample_of_100_rows_per_column_is_typically_within_two_percent():
-    solve = jax.jit(jax.vmap(lambda key, A, b: jsk.l1_regression(key, A, b, m=500), (0, None, None)))
+    solve = jax.jit(
+        jax.vmap(lambda key, A, b: jsk.l1_regression(key, A, b, m=500), (0, None, None))
+    )
     for name, (A, b) in problems(6000).items():
         result, best = solve(keys(15), A, b), highs(A, b)[1]
         assert np.mean(result.converged) > 0.9, name

@@ -73,7 +73,9 @@ def test_gradient_with_ties_and_zeros_among_the_discarded(dtype):
     weights = [random(shape, dtype, 3) for shape in ((40, 2), 2, (2, 25))]
 
     def total(parts):
-        return sum((w * part.astype(dtype)).sum().real for w, part in zip(weights, parts, strict=True))
+        return sum(
+            (w * part.astype(dtype)).sum().real for w, part in zip(weights, parts, strict=True)
+        )
 
     def reference(A):
         U, s, Vh = np.linalg.svd(A, full_matrices=False)

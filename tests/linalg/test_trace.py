@@ -27,7 +27,8 @@ def test_hutchinson_has_the_closed_form_mean_variance_and_standard_error():
 
 
 @pytest.mark.parametrize(
-    "A", [symmetric(0.7 ** np.arange(60)), symmetric(np.linspace(1, 3, 60)), random((60, 60), complex)]
+    "A",
+    [symmetric(0.7 ** np.arange(60)), symmetric(np.linspace(1, 3, 60)), random((60, 60), complex)],
 )
 def test_xtrace_is_unbiased_with_an_honest_standard_error(A):
     values, errors = estimates(A, 3000, probes=20)

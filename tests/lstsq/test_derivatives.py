@@ -48,12 +48,17 @@ def test_forward_and_reverse(n, d, dtype, m):
 
     for rank, ridge in ((4, 0), (4, 0.7), (2, 0), (2, 0.7)):
         point, direction = (factored_problem(n, d, rank, dtype, ridge, seed) for seed in (0, 10))
-        expected, weights = directional_difference(reference, point, direction), random(d + 1, dtype)
+        expected, weights = (
+            directional_difference(reference, point, direction),
+            random(d + 1, dtype),
+        )
         if n < d and (rank, ridge) == (4, 0):  # The norm of a zero residual has no derivative.
             weights[-1] = 0
         forward, reverse = both_ways(point, direction, weights)
         assert_close(np.asarray(forward) * (weights != 0), expected * (weights != 0), 1e-7)
-        pulled = sum(np.sum(np.asarray(g) * v).real for g, v in zip(reverse, direction, strict=True))
+        pulled = sum(
+            np.sum(np.asarray(g) * v).real for g, v in zip(reverse, direction, strict=True)
+        )
         assert pulled == pytest.approx((weights @ expected).real, rel=1e-7)
 
 

@@ -75,7 +75,9 @@ def test_nine_million_rows_in_float32():
 )
 def test_no_key_gives_a_wrong_answer(family, m):
     """These sketches often lose rank, or nearly."""
-    solve = jax.jit(jax.vmap(lambda key, A, b: jsk.lstsq(key, A, b, sketch=family, m=m), (0, None, None)))
+    solve = jax.jit(
+        jax.vmap(lambda key, A, b: jsk.lstsq(key, A, b, sketch=family, m=m), (0, None, None))
+    )
     for A in (np.eye(60, 6), coherent(60, 6), np.eye(60, 6) + 1e-12 * random((60, 6))):
         b = random(60, seed=2)
         result = solve(keys(2000), A, b)
@@ -96,5 +98,5 @@ SMALL = st.integers(-2, 2).map(float)
 @given(arrays(float, (6, 4), elements=SMALL), arrays(float, 6, elements=SMALL))
 def test_small_integer_problems_match_the_pseudoinverse(A, b):
     result = jsk.lstsq(KEY, A, b)
-    assert result.converged and result.rank == np.linalg.matrix_rank(A)
+    assert result.converged and result.rank == int(np.linalg.matrix_rank(A))
     np.testing.assert_allclose(result.x, np.linalg.pinv(A, rtol=1e-12) @ b, atol=1e-12)

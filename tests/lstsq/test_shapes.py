@@ -45,7 +45,10 @@ def test_least_norm_solutions_with_any_rank_and_ridge(n, d, dtype, options):
     for rank in (12, 7):
         A = with_spectrum(n, d, np.geomspace(1, 1e-3, rank), dtype) * np.geomspace(1, 30, d)
         for ridge in (0.0, 1e-4, 50.0):
-            result, expected = jsk.lstsq(KEY, A, B, ridge=ridge, **options), ridge_solution(A, B, ridge)
+            result, expected = (
+                jsk.lstsq(KEY, A, B, ridge=ridge, **options),
+                ridge_solution(A, B, ridge),
+            )
             assert result.converged.tolist() == [True] * 6 and result.x.dtype == dtype
             assert result.rank == (d if ridge else rank)
             for x, wanted in zip(result.x.T, expected.T, strict=True):

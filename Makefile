@@ -1,0 +1,40 @@
+# Each target sets up what it needs in $(VENV). For another interpreter:
+#   make test PYTHON=python3.13 VENV=.venv-3.13
+PYTHON ?= python3
+VENV ?= .venv
+ARGS ?=
+RUN = $(VENV)/bin/python -m
+
+.PHONY: demo test bench experiments lint docs package clean
+.PRECIOUS: $(VENV)/.has-%
+
+demo: $(VENV)/.has-experiments
+	$(RUN) experiments.demo $(ARGS)
+
+test: $(VENV)/.has-test
+	$(RUN) pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+
+bench: $(VENV)/.has-bench
+	$(RUN) experiments.benchmarks $(ARGS)
+
+experiments: $(VENV)/.has-experiments
+	$(RUN) experiments $(ARGS)
+
+lint: $(VENV)/.has-dev
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) pyright --pythonpath $(VENV)/bin/python
+
+docs: $(VENV)/.has-dev
+	$(RUN) mkdocs build --strict
+
+package:
+	PYTHON=$(PYTHON) bash .ci/check-package
+
+clean:
+	rm -rf .venv* dist site
+
+$(VENV)/.has-%: pyproject.toml
+	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
+	$(RUN) pip install --quiet --editable '.[$*]'
+	touch $@
