@@ -1,0 +1,12 @@
+"""Measurements of jaxsketch, through its public API. Run one as `python -m experiments.NAME`."""
+
+SCRIPTS = (
+    "jl",
+    "flattening",
+    "subspace",
+    "sketch_and_solve",
+    "preconditioning",
+    "products",
+    "l1",
+    "training",
+)

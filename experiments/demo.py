@@ -1,0 +1,157 @@
+"""Solve a real least-squares problem three ways, and measure each family's distortion on it.
+
+The problem is to predict the centre value of each 11×11×3 patch of a photograph from the other
+362 values, unless --data gives another.
+"""
+
+import argparse
+import functools
+import sys
+import time
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from jax import Array
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+import jaxsketch as jsk
+from experiments.harness import data, plots
+from experiments.harness.accuracy import backward_error
+from experiments.harness.run import whole_number
+
+VECTORS = 32
+LEVEL = 0.95
+
+
+def load(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """A and b from an .npz file, in double precision. Raises ValueError with a one-line reason."""
+    if not path.is_file():
+        raise ValueError("no such file")
+    if not zipfile.is_zipfile(path):
+        raise ValueError("not an .npz file; write one with numpy.savez(FILE, A=A, b=b)")
+    with np.load(path) as file:
+        for name in ("A", "b"):
+            if name not in file:
+                raise ValueError(f"no array named {name!r}; it holds {file.files}")
+        A, b = np.asarray(file["A"]), np.asarray(file["b"])
+    if A.ndim != 2 or 0 in A.shape:
+        raise ValueError(f"A must be a matrix with rows and columns, got shape {A.shape}")
+    if b.shape not in ((len(A),), (len(A), 1)):
+        raise ValueError(f"b must have shape ({len(A)},), one value per row of A; got {b.shape}")
+    for name, array in (("A", A), ("b", b)):
+        if array.dtype.kind not in "biufc" or not np.isfinite(array).all():
+            raise ValueError(f"{name} must hold finite numbers only")
+    dtype = complex if "c" in A.dtype.kind + b.dtype.kind else float
+    return np.asarray(A, dtype), np.asarray(b, dtype).ravel()
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return jax.block_until_ready(function()), time.perf_counter() - start
+
+
+def compare_solvers(key: Array, A: np.ndarray, b: np.ndarray, bar: tqdm) -> list[str]:
+    """A table of time, residual and backward error, and a line that sums it up."""
+    n, d = A.shape
+    S, on_device = jsk.sparse_sign(key, min(20 * d, n), n), jax.device_put((A, b))
+    ours = {
+        "jsk.lstsq": functools.partial(jsk.lstsq, key),
+        f"jsk.sketch_and_solve, m={S.shape[0]}": functools.partial(jsk.sketch_and_solve, S),
+    }
+    rows = []
+    for name, solver in ours.items():
+        bar.set_description(name)
+        program, compiling = timed(lambda f=solver: jax.jit(f).lower(*on_device).compile())
+        runs = [timed(lambda program=program: program(*on_device)) for _ in range(2)]
+        result, status = runs[-1][0], jsk.Status(int(runs[-1][0].status))
+        name += "" if result.converged else f" ({status.name})"
+        rows.append((name, np.asarray(result.x), runs[-1][1], f"{compiling:.1f} s"))
+        bar.update()
+    bar.set_description("scipy.linalg.lstsq")
+    rows.append(("scipy.linalg.lstsq", *timed(lambda: scipy.linalg.lstsq(A, b)[0]), "-"))
+    bar.update()
+
+    bar.set_description("backward errors")
+    error, residuals = backward_error(A, b), [np.linalg.norm(A @ row[1] - b) for row in rows]
+    bar.update()
+    lines = [f"{'':32}{'time':>10}{'compile':>9}{'residual':>23}{'backward error':>16}"]
+    for (name, x, seconds, compiling), residual in zip(rows, residuals, strict=True):
+        lines.append(f"{name:32}{seconds:8.3f} s{compiling:>9}{residual:23.15e}{error(x):16.1e}")
+    gap = abs(residuals[0] - residuals[2]) / (residuals[2] or 1)
+    speed = rows[2][2] / rows[0][2]
+    return [
+        *lines,
+        f"lstsq ran at {speed:.2g}× SciPy's speed; their residuals differ by {gap:.1e}.",
+    ]
+
+
+def gaussian_quantile(m: int, vectors: int) -> Any:
+    """The distortion that the χ² tails, summed over the vectors, give a chance of 1 − LEVEL."""
+
+    def excess(eps: float) -> float:
+        return vectors * jsk.bounds.norm_tail(eps, m, exact=True) - (1 - LEVEL)
+
+    return scipy.optimize.brentq(excess, 1e-9, 0.999) if excess(0.999) < 0 else np.nan
+
+
+def plot_distortion(key: Array, A: np.ndarray, noun: str, trials: int, bar: tqdm) -> Figure:
+    rows = np.random.default_rng(0).permutation(len(A))
+    X = A[rows[:VECTORS], :2048].T
+    if A.shape[1] < 32:  # The rows are too short to be worth shortening.
+        X, noun = A[rows[:512]], "columns of A"
+    n, count = X.shape
+    ms = np.unique(np.ceil(np.array([0.04, 0.16, 0.64]) * min(n, 512))).astype(int)
+    figure, (ax,) = plots.panels(f"Distortion of {count} {noun}, in {n} dimensions", 1, 1)
+    figure.set_size_inches(8, 5.5)
+    for name, family in jsk.FAMILIES.items():
+        bar.set_description(name)
+        curve = jsk.distortion_curve(key, family, X, ms, trials=trials)
+        plots.series(ax, ms, curve.quantile(LEVEL), name)
+        bar.update()
+    sizes = np.arange(ms[0], ms[-1] + 1)
+    for vectors, label, line in ((count, "union bound", "--"), (1, "exact, one vector", "-")):
+        levels = [gaussian_quantile(m, vectors) for m in sizes]
+        plots.theory(ax, sizes, levels, f"Gaussian theory: {label}", line)
+    y = f"worst |‖Sx‖/‖x‖ − 1|, {LEVEL:.0%} quantile"
+    plots.describe(ax, f"{trials} sketches per point", "sketch size m", y)
+    return figure
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.demo", description=__doc__)
+    add = parser.add_argument
+    add("--data", type=Path, metavar="FILE.npz", help="arrays A, of shape (n, d), and b, of (n,)")
+    add("--seed", type=whole_number(0), default=0, help="the seed of the sketches (default: 0)")
+    add("--trials", type=whole_number(1), default=200, help="sketches per point (default: 200)")
+    add("--out", type=Path, default=Path("results"), help="the output folder (default: results)")
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    try:
+        if args.data is None:
+            A, b = data.centre_regression(data.patch_grid(11).reshape(-1, 363))
+        else:
+            A, b = load(args.data)
+    except (ValueError, OSError, zipfile.BadZipFile) as error:
+        sys.exit(f"{args.data}: {error}")
+    try:
+        args.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        sys.exit(f"Cannot use {args.out}: {error.strerror}. Choose another --out.")
+
+    key, noun = jax.random.key(args.seed), "image patches" if args.data is None else "rows of A"
+    print(f"Least squares on {A.shape[0]:,} × {A.shape[1]:,}, {A.dtype}", flush=True)
+    with tqdm(total=4 + len(jsk.FAMILIES), leave=False) as bar:
+        bar.write("\n".join(compare_solvers(key, A, b, bar)))
+        plots.save(plot_distortion(key, A, noun, args.trials, bar), args.out / "demo.png")
+    print(f"Wrote {args.out / 'demo.png'}")
+
+
+if __name__ == "__main__":
+    main()

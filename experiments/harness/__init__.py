@@ -1,0 +1,1 @@
+"""What the experiments share: options, resumable results, checks, data and plots."""

@@ -1,0 +1,78 @@
+"""One look for every figure: a family keeps its colour, and theory is black."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from experiments.harness.results import write_atomically
+
+STYLES = {
+    "gaussian": ("#1f77b4", "o"),
+    "rademacher": ("#17becf", "s"),
+    "achlioptas": ("#9467bd", "D"),
+    "orthogonal": ("#393b79", "P"),
+    "countsketch": ("#d62728", "v"),
+    "sparse_sign": ("#ff7f0e", "^"),
+    "srht": ("#2ca02c", "<"),
+    "srct": ("#bcbd22", ">"),
+    "srft": ("#8c564b", "X"),
+    "fjlt": ("#e377c2", "p"),
+    "row_sampling": ("#7f7f7f", "*"),
+}
+_OTHERS = (("#006d5b", "o"), ("#b8860b", "s"), ("#c71585", "^"), ("#5f7fa8", "D"))
+
+
+def panels(title: str, rows: int, columns: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure((5.2 * columns, 4.1 * rows + 0.3), layout="constrained")
+    figure.suptitle(title, fontweight="bold")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def series(ax: Axes, x: Any, y: Any, label: str, style: str | int = "", **options: Any) -> None:
+    """Measured points. `style` is a family, by default `label`, or a number for anything else."""
+    colour, marker = _OTHERS[style] if isinstance(style, int) else STYLES[style or label]
+    defaults = {"color": colour, "marker": marker, "markersize": 4.5, "linewidth": 1.2}
+    ax.plot(x, y, label=label, **defaults | options)
+
+
+def rates(ax: Axes, x: Any, y: Any, label: str, style: str | int = "", **options: Any) -> None:
+    """A `series` for a logarithmic axis, which leaves out the rates that are zero."""
+    series(ax, x, np.where(np.asarray(y) > 0, y, np.nan), label, style, **options)
+
+
+def theory(ax: Axes, x: Any, y: Any, label: str, line: str = "--") -> None:
+    """Dashed for a bound, solid for an exact law, dotted for a rule of thumb."""
+    ax.plot(x, y, line, color="black", linewidth=1.3, label=label, zorder=3)
+
+
+def describe(ax: Axes, title: str, x: str, y: str, log: str = "xy", **limits: Any) -> None:
+    """Label a panel, and make the axes named in `log` logarithmic."""
+    for name, axis, set_scale in (("x", ax.xaxis, ax.set_xscale), ("y", ax.yaxis, ax.set_yscale)):
+        if name in log:
+            set_scale("log")
+            _plain_ticks(axis, *limits.get(f"{name}lim", axis.get_view_interval()))
+    ax.set(xlabel=x, ylabel=y, **limits)
+    ax.set_title(title, fontsize=10.5)
+    ax.grid(alpha=0.25)
+    count = len(ax.get_legend_handles_labels()[1])
+    if count:
+        ax.legend(fontsize=8, ncols=1 + (count > 7), framealpha=0.8)
+
+
+def _plain_ticks(axis: Any, low: float, high: float) -> None:
+    """Over a short range, label 1, 2, 5, 10, … instead of a single power of ten."""
+    if high < 500 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def save(figure: Figure, path: Path) -> None:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=100)
+    write_atomically(path, image.getvalue())

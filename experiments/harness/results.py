@@ -1,0 +1,67 @@
+"""Result files: versioned JSON, written atomically."""
+
+import json
+import math
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxsketch as jsk
+
+VERSION = 1
+
+
+def environment() -> dict[str, Any]:
+    """The versions and devices behind a measurement."""
+    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+    return {
+        "versions": {"python": platform.python_version(), "jaxsketch": jsk.__version__, **versions},
+        "devices": [device.device_kind for device in jax.devices()],
+        "processes": jax.process_count(),
+    }
+
+
+def plain(value: Any) -> Any:
+    """`value` in types that strict JSON has. NaN and the infinities become strings."""
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, (np.ndarray, np.generic, jax.Array)):
+        value = np.asarray(value).tolist()
+    if isinstance(value, (list, tuple)):
+        return [plain(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Leave either the old file or the whole new one, whenever the process is killed."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    with partial.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+def save(path: Path, record: dict[str, Any]) -> None:
+    write_atomically(path, json.dumps(plain({"version": VERSION} | record)).encode())
+
+
+def parse(content: bytes) -> dict[str, Any]:
+    """A stored record. Raises ValueError, with the reason, for anything else."""
+    try:
+        record = json.loads(content)
+    except ValueError:
+        raise ValueError("is not JSON") from None
+    if not isinstance(record, dict) or "version" not in record:
+        raise ValueError("is not a result file")
+    if record["version"] != VERSION:
+        raise ValueError(f"has format version {record['version']}, and this code reads {VERSION}")
+    if not {"experiment", "settings", "environments", "results"} <= record.keys():
+        raise ValueError("is not a result file")
+    return record

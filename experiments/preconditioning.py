@@ -1,0 +1,121 @@
+"""How well does a sketch precondition, how fast do the iterations run, and are they stable?"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+from jax import Array
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+import jaxsketch as jsk
+from experiments.harness import data, plots
+from experiments.harness.accuracy import backward_error
+from experiments.harness.run import Run, launch
+
+N, D = 4000, 30
+METHODS = ("cg", "momentum", "refinement")
+
+
+def problem(run: Run, kappa: float, misfit: float) -> tuple[np.ndarray, np.ndarray]:
+    rng = run.rng()
+    A = data.conditioned(rng, N, D, kappa)
+    Q, noise = np.linalg.qr(A)[0], rng.normal(size=N) / N**0.5
+    b = A @ rng.normal(size=D) + misfit * (noise - Q @ (Q.T @ noise))
+    return A.astype(run.dtype), b.astype(run.dtype)
+
+
+def condition_numbers(run: Run, ax: Axes) -> None:
+    A = problem(run, run.eps**-0.3, 0)[0]
+    kappa, ms = np.linalg.cond(A.astype(float)), run.points([2 * D, 6 * D, 20 * D])
+    A, U = jnp.asarray(A), jnp.asarray(np.linalg.qr(A.astype(float))[0])
+
+    def measure(key: Array, m: int) -> dict[str, Any]:
+        def trial(key: Array) -> dict[str, Array]:
+            S = jsk.sparse_sign(key, m, N)
+            return {
+                "after": jnp.linalg.cond(A @ jsk.preconditioner(S, A).todense()),
+                "sketch": jnp.linalg.cond(S @ A) / kappa,
+                "eps": jnp.abs(jnp.linalg.svd(S @ U, compute_uv=False) - 1).max(),
+            }
+
+        return jsk.monte_carlo(key, trial, run.trials)
+
+    found = {name: x.ravel() for name, x in run.sweep("conditioning", ms, measure).items()}
+    eps, rounding = found["eps"], 1 + 10 * run.eps * kappa**2
+    for name, label, style in (("after", "κ(AR⁻¹)", "sparse_sign"), ("sketch", "κ(SA)/κ(A)", 0)):
+        run.check(label, found[name] * (1 - eps) <= (1 + eps) * rounding)
+        plots.series(ax, eps, found[name], label, style, linestyle="", markersize=2)
+    fine = np.linspace(0.15, 0.85, 50)
+    plots.theory(ax, fine, (1 + fine) / (1 - fine), "(1 + ε)/(1 − ε)")
+    title = f"sparse_sign at m = {', '.join(f'{m // D}d' for m in ms)}; κ(A) = {kappa:.0e}"
+    plots.describe(ax, title, "ε, the distortion of the sketch", "condition number", log="y")
+
+
+def convergence(run: Run, ax: Axes, ratio: int) -> None:
+    (A, b), steps = problem(run, 100, 1), np.arange(15)
+    U = np.linalg.qr(A.astype(float))[0]
+
+    def measure(key: Array, _: int) -> dict[str, Any]:
+        S = jsk.sparse_sign(key, ratio * D, N)
+        P = jsk.preconditioner(S, A)
+
+        def error(method: str, limit: int) -> Any:
+            x = jsk.lstsq(key, A, b, preconditioner=P, method=method, max_steps=limit).x
+            return np.linalg.norm(U.T @ (A @ np.asarray(x, float) - b))
+
+        errors = {method: [error(method, limit) for limit in steps] for method in METHODS}
+        return errors | {"eps": np.abs(scipy.linalg.svdvals(np.asarray(S @ U)) - 1).max()}
+
+    found = run.sweep("convergence", [ratio], measure)
+    eps, errors = found["eps"][0], {name: found[name][0] / found[name][0, 0] for name in METHODS}
+    plain, floor = (1 - eps) ** -2 - 1, 1e3 * run.eps
+    run.check(f"refinement rate, m = {ratio}d", errors["refinement"] <= plain**steps + floor)
+    run.check(f"CG rate, m = {ratio}d", errors["cg"] <= 2 * eps**steps + floor)
+    for style, method in enumerate(METHODS):
+        plots.series(ax, steps, errors[method], method, style)
+    plots.theory(ax, steps, plain**steps, "refinement: (1/(1 − ε)² − 1)ᵏ")
+    plots.theory(ax, steps, 2 * eps**steps, "CG: 2εᵏ", "-.")
+    title = f"Convergence at m = {ratio}d, where ε = {eps:.2f}"
+    plots.describe(ax, title, "steps k", "‖A(x − x*)‖/‖Ax*‖", log="y", ylim=(1e-12, 1e4))
+
+
+def solve_four_ways(run: Run, key: Array, kappa: float) -> dict[str, Any]:
+    (A, b), m = problem(run, kappa, 1e-3), 12 * D
+    Q, R = scipy.linalg.qr(A, mode="economic")[:2]
+    W = np.asarray(jsk.preconditioner(jsk.sparse_sign(key, m, N), A).todense())
+    AW = scipy.sparse.linalg.aslinearoperator(A) @ scipy.sparse.linalg.aslinearoperator(W)
+    solutions = {
+        "jsk.lstsq": jsk.lstsq(key, A, b, m=m).x,
+        "Householder QR": scipy.linalg.solve_triangular(R, np.transpose(Q) @ b),
+        "normal equations": np.linalg.lstsq(A.T @ A, A.T @ b, rcond=0)[0],
+        "one round of LSQR from zero": W @ scipy.sparse.linalg.lsqr(AW, b, 0, 0, 0, 0, 100)[0],
+    }
+    error = backward_error(A, b)
+    return {name: error(x) for name, x in solutions.items()}
+
+
+def stability(run: Run, ax: Axes) -> None:
+    kappas = run.points(list(10.0 ** np.arange(13 if run.dtype == np.float64 else 6)))
+    found = run.sweep("stability", kappas, functools.partial(solve_four_ways, run))
+    run.check("stability", found["jsk.lstsq"] <= 10 * np.maximum(found["Householder QR"], run.eps))
+    for style, (name, errors) in enumerate(found.items()):
+        plots.rates(ax, kappas, errors, name, style)
+    plots.theory(ax, kappas, np.full(len(kappas), run.eps), "machine epsilon", ":")
+    plots.describe(ax, f"Stability on {N}×{D} problems, m = 12d", "κ(A)", "backward error")
+
+
+def experiment(run: Run) -> Figure:
+    figure, axes = plots.panels("Sketch-and-precondition", 2, 2)
+    condition_numbers(run, axes[0])
+    stability(run, axes[1])
+    convergence(run, axes[2], 40)
+    convergence(run, axes[3], 6)
+    return figure
+
+
+if __name__ == "__main__":
+    launch("preconditioning", experiment, trials=200)
