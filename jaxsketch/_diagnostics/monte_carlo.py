@@ -51,7 +51,13 @@ def monte_carlo(
     mesh = _mesh_for(trial, key)
     if isinstance(mesh, Mesh):
         trial, key = jax.device_put((trial, key), NamedSharding(mesh, PartitionSpec()))
-    return _run(trial, key, trials, batch_size, mesh)
+    results = _run(trial, key, trials, batch_size, mesh)
+    if mesh is None:
+        return results
+    # CPU devices share threads. Those waiting to gather can starve a batched LAPACK call for ever.
+    if not any(isinstance(x, Tracer) for x in jax.tree.leaves(results)):
+        jax.block_until_ready(results)
+    return _gather(results, trials, mesh)
 
 
 @jax.jit
@@ -123,10 +129,16 @@ def _run(
         return run_share(trial, key, 0)
 
     def on_device(trial: Callable[[Array], T], key: Array) -> T:
-        own = run_share(trial, key, lax.axis_index(mesh.axis_names) * share)
+        return run_share(trial, key, lax.axis_index(mesh.axis_names) * share)
+
+    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(mesh.axis_names)}
+    return jax.shard_map(on_device, mesh=mesh, **specs, check_vma=False)(trial, key)
+
+
+@jax.jit(static_argnums=(1, 2))
+def _gather(results: T, trials: int, mesh: Mesh | AbstractMesh) -> T:
+    def on_device(own: T) -> T:
         return jax.tree.map(lambda x: lax.all_gather(x, mesh.axis_names, tiled=True)[:trials], own)
 
-    replicated = PartitionSpec()
-    return jax.shard_map(
-        on_device, mesh=mesh, in_specs=replicated, out_specs=replicated, check_vma=False
-    )(trial, key)
+    specs = {"in_specs": PartitionSpec(mesh.axis_names), "out_specs": PartitionSpec()}
+    return jax.shard_map(on_device, mesh=mesh, **specs, check_vma=False)(results)

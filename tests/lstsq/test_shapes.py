@@ -124,7 +124,7 @@ def test_two_thousand_small_problems_under_vmap():
     np.testing.assert_array_equal(result.status, np.where(good, 0, jsk.Status.NONFINITE))
     assert np.isnan(result.x[6:8]).all() and (result.steps[6:8] == 0).all()
     assert solve.memory_analysis().temp_size_in_bytes < 30 * A.nbytes
-    with pytest.raises(RuntimeError, match="2 of 2000 solves failed. NONFINITE"):
+    with pytest.raises(RuntimeError, match=r"2 of 2000 solves failed\. NONFINITE"):
         result.raise_if_failed()
 
 

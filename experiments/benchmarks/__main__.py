@@ -1,0 +1,63 @@
+"""Time jaxsketch beside its peers. Each case runs in a process of its own."""
+
+import argparse
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+from tqdm import tqdm
+
+from experiments.benchmarks import report
+from experiments.benchmarks.cases import CASES
+from experiments.benchmarks.growth import JOBS
+from experiments.benchmarks.worker import measure
+from experiments.harness import plots, results
+from experiments.harness.run import whole_number
+
+
+def stored_runs(out: Path) -> dict[str, dict[str, Any]]:
+    runs = {}
+    for path in sorted(out.glob("bench-jax-*.json")):
+        try:
+            runs[path.stem.replace("bench-jax-", "JAX ")] = results.parse(path.read_bytes())[
+                "results"
+            ]
+        except ValueError as reason:
+            sys.exit(f"{path} {reason}. Move it, or choose another --out.")
+    return runs
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("only", nargs="*", help="run the cases whose name holds one of these; keep the others")
+    add("--rounds", type=whole_number(1), default=3, help="timed rounds per case (default: 3)")
+    add("--out", type=Path, default=Path("results"), help="the output folder (default: results)")
+    args = parser.parse_args()
+    every = [*CASES, *(f"growth of {name}" for name in JOBS)]
+    names = [name for name in every if any(part in name for part in args.only or [""])]
+    if not names:
+        parser.error(f"no case matches; the cases are: {'; '.join(every)}")
+
+    runs, current = stored_runs(args.out), f"JAX {jax.__version__}"
+    found = runs[current] = runs.get(current, {}) if args.only else {}
+    context = multiprocessing.get_context("spawn")
+    for name in (bar := tqdm(names, leave=False)):
+        bar.set_description(name)
+        with ProcessPoolExecutor(1, context) as pool:
+            found[name], environment = pool.submit(measure, name, args.rounds).result()
+        record = {"experiment": "bench", "settings": {"rounds": args.rounds}, "results": found}
+        path = args.out / f"bench-jax-{jax.__version__}.json"
+        results.save(path, record | {"environments": [environment]})
+
+    text = report.tables(runs, current)
+    results.write_atomically(args.out / "bench.md", text.encode())
+    plots.save(report.plot(runs), args.out / "bench.png")
+    print(f"{text}\nWrote bench.md and bench.png in {args.out}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""Contests between solvers and factorisations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import scipy.linalg
+from jax import Array
+from sklearn.utils.extmath import randomized_svd
+from statsmodels.regression.quantile_regression import QuantReg
+
+import jaxsketch as jsk
+from experiments.benchmarks.contest import Compiled, Contest
+from experiments.harness import data
+from experiments.harness.accuracy import backward_error
+
+ONE_PASS = "A @ x"
+NORMAL_EQUATIONS = "normal equations"
+
+
+def _problem(n: int, d: int, kappa: float, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The residual is a thousandth of the fit."""
+    rng = np.random.default_rng(0)
+    A = data.conditioned(rng, n, d, kappa)
+    fit = A @ rng.normal(size=d)
+    b = fit + 1e-3 * np.linalg.norm(fit) / n**0.5 * rng.normal(size=n)
+    return A.astype(dtype, copy=False), b.astype(dtype)
+
+
+def _lineax_qr(A: Array, b: Array) -> Array:
+    return lx.linear_solve(lx.MatrixLinearOperator(A), b, lx.QR(), throw=False).value
+
+
+def _normal_equations(A: Array, b: Array) -> Array:
+    return jax.scipy.linalg.solve(A.T @ A, b @ A, assume_a="pos")
+
+
+def lstsq(n: int, d: int, kappa: float = 1e6, dtype: Any = float, small: bool = False) -> Contest:
+    A, b = _problem(n, d, kappa, dtype)
+    args, error = jax.device_put((A, b)), backward_error(A, b)
+    ours = Compiled(lambda key, A, b: jsk.lstsq(key, A, b).x, jax.random.key(0), *args)
+    contest = Contest(ours, {"lineax QR": Compiled(_lineax_qr, *args)}, "backward error", error)
+    if not small:
+        contest.peers["scipy.linalg.lstsq"] = lambda: scipy.linalg.lstsq(A, b, check_finite=False)[
+            0
+        ]
+        contest.peers["jnp.linalg.lstsq"] = Compiled(lambda *Ab: jnp.linalg.lstsq(*Ab)[0], *args)
+        contest.yardsticks[NORMAL_EQUATIONS] = Compiled(_normal_equations, *args)
+        contest.yardsticks[ONE_PASS] = Compiled(jnp.matmul, args[0], jnp.ones(d, dtype))
+        contest.error = lambda x: error(x) if len(x) == d else None
+    return contest
+
+
+def lstsq_gradient(n: int, d: int) -> Contest:
+    A, b = _problem(n, d, 1e6, float)
+    Q, R = np.linalg.qr(A)
+    exact = Q @ scipy.linalg.solve_triangular(R, np.ones(d), trans="T")
+    args = (jax.random.key(0), *jax.device_put((A, b)))
+
+    def through(solve: Any) -> Compiled:
+        return Compiled(jax.value_and_grad(lambda *args: solve(*args).sum(), (1, 2)), *args)
+
+    return Contest(
+        through(lambda key, A, b: jsk.lstsq(key, A, b).x),
+        {"jnp.linalg.lstsq": through(lambda _, A, b: jnp.linalg.lstsq(A, b)[0])},
+        "error of the gradient in b",
+        lambda result: np.linalg.norm(result[1][1] - exact) / np.linalg.norm(exact),
+    )
+
+
+def svd(n: int, d: int, rank: int) -> Contest:
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((n, d)) / np.arange(1, d + 1)
+
+    def error(result: Any) -> Any:
+        U, s, Vh = map(np.asarray, result)
+        return np.linalg.norm(A - (U * s) @ Vh) / np.linalg.norm(A)
+
+    args = (jax.random.key(0), jnp.asarray(A))
+    return Contest(
+        Compiled(lambda key, A: jsk.svd(key, A, rank, power_steps=2), *args),
+        {"randomized_svd": lambda: randomized_svd(A, rank, n_iter=2, random_state=0)},
+        "relative Frobenius error",
+        error,
+    )
+
+
+def l1_regression(n: int, d: int) -> Contest:
+    rng = np.random.default_rng(0)
+    A = np.c_[np.ones(n), rng.normal(size=(n, d - 1))]
+    b = A @ rng.normal(size=d) + rng.standard_cauchy(n)
+    args = (jax.random.key(0), *jax.device_put((A, b)))
+    ours = Compiled(lambda *args: jsk.l1_regression(*args).x, *args)
+    certified = jsk.l1_regression(*args)
+    return Contest(
+        ours,
+        {"QuantReg": lambda: QuantReg(b, A).fit(q=0.5).params},
+        "loss above the dual bound",
+        lambda x: abs(np.abs(A @ np.asarray(x) - b).sum() / (certified.loss - certified.gap) - 1),
+    )
