@@ -72,9 +72,9 @@ def measure_fits(run: Run, best: np.ndarray, key: Array, m: int) -> dict[str, An
         return {"loss": loss, "eps": worst, "one": jnp.abs(kept[-1] - 1)}
 
     def trial(key: Array) -> dict[str, Array]:
-        return jax.vmap(fit, (None, 0))(key, samples(key, m, M))
+        return jax.lax.map(functools.partial(fit, key), samples(key, m, M))
 
-    return jsk.monte_carlo(key, trial, run.trials, batch_size=16)
+    return jsk.monte_carlo(key, trial, run.trials)
 
 
 def bernstein(run: Run, ax: Axes, y: np.ndarray, errors: np.ndarray, m: int) -> None:

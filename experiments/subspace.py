@@ -26,8 +26,9 @@ def sample(run: Run, key: Array, family: Family, m: int, bases: list[Any], power
     U = jnp.asarray(np.hstack(bases))
 
     def trial(key: Array) -> Array:
-        images = jnp.stack(jnp.split(family(key, m, len(U)) @ U, len(bases), axis=1))
-        return jnp.abs(jnp.linalg.svd(images, compute_uv=False) ** power - 1).max(1)
+        images = jnp.split(family(key, m, len(U)) @ U, len(bases), axis=1)
+        values = jnp.stack([jnp.linalg.svd(image, compute_uv=False) for image in images])
+        return jnp.abs(values**power - 1).max(1)
 
     return np.asarray(jsk.monte_carlo(key, trial, run.trials))
 

@@ -158,7 +158,7 @@ class _Source:
         dtype = working_dtype(*(blocks.peek("A", blocks.slices(M, 1))[0].dtype for M in (A, b)))
         size = blocks.choose_block_rows(block_rows, A.shape[0], A.shape[1], dtype)
         parts = blocks.equal_blocks("b", blocks.slices(b, size), tuple(b.shape), dtype, size)
-        largest = np.array([np.abs(part).max(0) for part, _ in parts])
+        largest = np.max([np.abs(part).max(0) for part, _ in parts], axis=0, keepdims=True)
         return cls(A, b, dtype, size, solver.target_scale(jnp.asarray(largest)), progress)
 
     @property

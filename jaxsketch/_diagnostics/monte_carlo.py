@@ -1,7 +1,7 @@
 """Many independent trials, in batches, on all the devices."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +20,8 @@ T = TypeVar("T")
 _CPU_BUDGET = 2**22
 _ACCELERATOR_BUDGET = 2**27
 
+_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
+
 
 def monte_carlo(
     key: Array, trial: Callable[[Array], T], trials: int, *, batch_size: int | None = None
@@ -35,7 +37,8 @@ def monte_carlo(
         key: A PRNG key.
         trial: A function from a key to an array or a pytree of arrays.
         trials: How many to run.
-        batch_size: Trials per batch on a device. By default, what fits a memory budget.
+        batch_size: The most trials per batch on a device; by default, what fits a memory
+            budget. On a CPU, a trial that factors a matrix always runs alone.
 
     Examples:
         >>> norm = lambda key: jnp.sum((jsk.gaussian(key, 20, 50) @ jnp.ones(50)) ** 2) / 50
@@ -51,13 +54,7 @@ def monte_carlo(
     mesh = _mesh_for(trial, key)
     if isinstance(mesh, Mesh):
         trial, key = jax.device_put((trial, key), NamedSharding(mesh, PartitionSpec()))
-    results = _run(trial, key, trials, batch_size, mesh)
-    if mesh is None:
-        return results
-    # CPU devices share threads. Those waiting to gather can starve a batched LAPACK call for ever.
-    if not any(isinstance(x, Tracer) for x in jax.tree.leaves(results)):
-        jax.block_until_ready(results)
-    return _gather(results, trials, mesh)
+    return _run(trial, key, trials, batch_size, mesh)
 
 
 @jax.jit
@@ -88,18 +85,27 @@ def _mesh_for(trial: Callable[[Array], Any], key: Array) -> Mesh | AbstractMesh 
     return Mesh(np.array(jax.devices()), ("trials",))
 
 
-def _largest_array(jaxpr: Any) -> int:
-    """The bytes of the largest array that a program computes on this platform."""
-    largest = 1
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    """Every operation that a program runs on this platform, nested ones included."""
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        for aval in (variable.aval for variable in equation.outvars):
-            if hasattr(aval, "dtype"):
-                largest = max(largest, math.prod(aval.shape) * aval.dtype.itemsize)
+        yield equation
         inner = jax.tree.leaves(list(equation.params.values()))
         if equation.params.get("branches_platforms") and jax.default_backend() != "tpu":
             inner = equation.params["branches"][-1:]
-        largest = max([largest, *(_largest_array(x) for x in inner if hasattr(x, "eqns"))])
-    return largest
+        for nested in inner:
+            if hasattr(nested, "eqns"):
+                yield from _equations(nested)
+
+
+def _largest_batch(jaxpr: Any, wanted: int | None) -> int:
+    equations, cpu = list(_equations(jaxpr)), jax.default_backend() == "cpu"
+    # A batched LAPACK call holds a thread while it waits for others of the same pool. As many
+    # such calls at once as there are threads, one per CPU device say, wait for ever.
+    if cpu and any(equation.primitive.name in _LAPACK for equation in equations):
+        return 1
+    arrays = [v.aval for equation in equations for v in equation.outvars if hasattr(v.aval, "dtype")]
+    largest = max([1, *(math.prod(array.shape) * array.dtype.itemsize for array in arrays)])
+    return wanted or max((_CPU_BUDGET if cpu else _ACCELERATOR_BUDGET) // largest, 1)
 
 
 @jax.jit(static_argnums=(2, 3, 4))
@@ -113,32 +119,26 @@ def _run(
     share = -(-trials // (1 if mesh is None else mesh.size))
 
     def run_share(trial: Callable[[Array], T], key: Array, first: Array | int) -> T:
-        budget = _CPU_BUDGET if jax.default_backend() == "cpu" else _ACCELERATOR_BUDGET
-        most = batch_size or max(budget // _largest_array(_one.trace(trial, key).jaxpr), 1)
-        batches = -(-share // most)
+        batches = -(-share // _largest_batch(_one.trace(trial, key).jaxpr, batch_size))
         size = -(-share // batches)  # Equal batches: a ragged last one would compile separately.
+        numbers = first + jnp.arange(batches * size, dtype=jnp.int32)
 
-        def batch(start: Array) -> T:
-            numbers = first + start + jnp.arange(size, dtype=jnp.int32)
-            return jax.vmap(lambda i: _one(trial, jax.random.fold_in(key, i)))(numbers)
+        def numbered(i: Array) -> T:
+            return _one(trial, jax.random.fold_in(key, i))
 
-        results = lax.map(batch, jnp.arange(batches, dtype=jnp.int32) * size)
+        if size == 1:  # Without vmap, a trial skips the branches that it does not take.
+            return lax.map(numbered, numbers)
+        results = lax.map(jax.vmap(numbered), numbers.reshape(batches, size))
         return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:share], results)
 
     if mesh is None:
         return run_share(trial, key, 0)
 
     def on_device(trial: Callable[[Array], T], key: Array) -> T:
-        return run_share(trial, key, lax.axis_index(mesh.axis_names) * share)
-
-    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(mesh.axis_names)}
-    return jax.shard_map(on_device, mesh=mesh, **specs, check_vma=False)(trial, key)
-
-
-@jax.jit(static_argnums=(1, 2))
-def _gather(results: T, trials: int, mesh: Mesh | AbstractMesh) -> T:
-    def on_device(own: T) -> T:
+        own = run_share(trial, key, lax.axis_index(mesh.axis_names) * share)
         return jax.tree.map(lambda x: lax.all_gather(x, mesh.axis_names, tiled=True)[:trials], own)
 
-    specs = {"in_specs": PartitionSpec(mesh.axis_names), "out_specs": PartitionSpec()}
-    return jax.shard_map(on_device, mesh=mesh, **specs, check_vma=False)(results)
+    replicated = PartitionSpec()
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=replicated, out_specs=replicated, check_vma=False
+    )(trial, key)

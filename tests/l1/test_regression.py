@@ -64,7 +64,7 @@ def test_the_loss_is_that_of_highs_and_the_gap_certifies_it(n, dtype, tol):
             assert result.converged and result.x.dtype == dtype, (name, tau)
             assert loss_of(A, b, result.x, tau) == pytest.approx(best, rel=tol), (name, tau)
             assert result.loss == pytest.approx(best, rel=tol), (name, tau)
-            assert 0 <= result.gap <= tol * best, (name, tau)
+            assert 0 <= float(result.gap) <= tol * best, (name, tau)
 
 
 @pytest.mark.parametrize("n", [300, 6000])

@@ -1,0 +1,88 @@
+import json
+
+import numpy as np
+import pytest
+
+from experiments import demo
+from experiments.harness.accuracy import backward_error
+from experiments.harness.run import Run, mean_and_error
+from tests import helpers
+from tests.helpers import random, run_python
+
+SETTINGS = {"seed": 0, "trials": 1000, "quick": False, "dtype": "float64"}
+
+
+def toy(out, *options, **environment):
+    return run_python("-m", "tests.experiments.toy", "--out", out, *options, **environment)
+
+
+def test_a_killed_run_resumes_to_the_same_numbers_and_a_broken_bound_fails(tmp_path):
+    assert toy(tmp_path / "resumed", DIE_AT="1").returncode == 9
+    second, whole = toy(tmp_path / "resumed"), toy(tmp_path / "whole", BOUND="0.01")
+    assert second.returncode == 0 and "measuring 0" not in second.stdout
+    assert whole.returncode == 1 and "Broken beyond sampling error: the tail bound" in whole.stderr
+    resumed, direct = (
+        json.loads((tmp_path / name / "toy.json").read_text(), parse_constant=pytest.fail)
+        for name in ("resumed", "whole")
+    )
+    assert resumed["results"] == direct["results"] and len(direct["results"]) == 2
+    assert resumed["version"] == 1 and resumed["environments"][0]["devices"] == ["cpu"]
+    assert sorted(path.name for path in (tmp_path / "resumed").iterdir()) == ["toy.json", "toy.png"]
+
+
+def test_a_version_1_file_opens_and_other_files_are_refused_untouched(tmp_path):
+    path, stored = tmp_path / "toy.json", {"tail/0": {"rate": [0.5, "nan"]}}
+    record = {"version": 1, "experiment": "toy", "settings": SETTINGS}
+    record |= {"environments": [], "results": stored, "checks": {}}
+    path.write_text(json.dumps(record))
+    found = Run("toy", SETTINGS, tmp_path).sweep("tail", [0], pytest.fail)
+    np.testing.assert_array_equal(found["rate"], [[0.5, np.nan]])
+    for content, reason in (
+        (json.dumps(record | {"settings": SETTINGS | {"seed": 1}}), "other settings"),
+        (json.dumps(record | {"version": 2}), "format version 2"),
+        (json.dumps(record)[:50], "not JSON"),
+        ("[]", "not a result file"),
+    ):
+        path.write_text(content)
+        with pytest.raises(SystemExit, match=reason):
+            Run("toy", SETTINGS, tmp_path)
+        assert path.read_text() == content
+        assert Run("toy", SETTINGS, tmp_path, fresh=True).record["results"] == {}
+
+
+def test_checks_allow_for_sampling_error_and_no_more(tmp_path):
+    run, measured = Run("toy", SETTINGS, tmp_path), mean_and_error(random(1000))
+    run.check_rate("a little high", 0.12, 0.1)
+    run.check_rate("low", 0.01, 0.1)
+    run.check_mean("right mean", measured, 0)
+    run.check_rate("too high", [0.1, 0.16], 0.1)
+    run.check_rate("too low to be exact", 0.05, 0.1, exact=True)
+    run.check_mean("wrong mean", measured, 0.25)
+    assert list(run.record["checks"].values()) == [True] * 3 + [False] * 3
+
+
+def test_the_blocked_backward_error_is_the_dense_one():
+    A, b, x = random((40_000, 3), complex) * [1, 1e6, 1], random(40_000, complex), random(3)
+    assert backward_error(A, b)(x) == pytest.approx(helpers.backward_error(A, b, x), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "reason"),
+    [
+        ({"A": np.ones((3, 2))}, "no array named 'b'"),
+        ({"A": np.ones(3), "b": np.ones(3)}, "A must be a matrix"),
+        ({"A": np.ones((3, 2)), "b": np.ones(2)}, r"b must have shape \(3,\)"),
+        ({"A": np.ones((1, 2)), "b": np.array([np.nan])}, "finite numbers"),
+        ({"A": np.array([["x"]]), "b": np.ones(1)}, "finite numbers"),
+    ],
+)
+def test_the_demo_explains_bad_data(tmp_path, arrays, reason):
+    np.savez(tmp_path / "data.npz", **arrays)
+    with pytest.raises(ValueError, match=reason):
+        demo.load(tmp_path / "data.npz")
+
+
+def test_the_demo_gives_one_line_for_a_missing_file(tmp_path):
+    run = run_python("-m", "experiments.demo", "--data", tmp_path / "absent.npz")
+    assert run.returncode == 1 and run.stderr.splitlines()[-1].endswith("absent.npz: no such file")
+    assert "Traceback" not in run.stderr

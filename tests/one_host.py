@@ -1,0 +1,24 @@
+"""One of two processes: `one_host.py ADDRESS INDEX ROWS.npz` prints what they compute together."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+import jaxsketch as jsk
+
+address, index, path = sys.argv[1:]
+jax.config.update("jax_enable_x64", True)
+jax.distributed.initialize(address, 2, int(index), cluster_detection_method="deactivate")
+
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
+rows, key = NamedSharding(mesh, PartitionSpec("rows")), jax.random.key(0)
+A, b = (jax.make_array_from_process_local_data(rows, np.load(path)[name]) for name in "Ab")
+results = (
+    jsk.srht(key, 10, len(A)) @ A,
+    jsk.lstsq(key, A, b, m=48).x,
+    jsk.monte_carlo(key, jax.random.normal, 5),
+)
+print(json.dumps([np.asarray(result).tolist() for result in results]))

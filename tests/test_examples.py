@@ -1,0 +1,48 @@
+"""Every example in the README, the docs and the docstrings runs, with JAX's default settings."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsketch as jsk
+from tests.helpers import ROOT
+
+MODULES = [module.name for module in pkgutil.walk_packages(jsk.__path__, "jaxsketch.")]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def docstrings():
+    for name in MODULES:
+        found = doctest.DocTestFinder().find(importlib.import_module(name), name)
+        yield from (test for test in found if test.examples)
+    yield from (test for test in doctest.DocTestFinder().find(jsk.Sketch) if test.examples)
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S))
+
+
+@pytest.fixture(autouse=True)
+def _defaults(lenient, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.mark.parametrize("test", list(docstrings()), ids=lambda test: test.name.split(".")[-1])
+def test_docstring(test):
+    test.globs = {"jax": jax, "jnp": jnp, "np": np, "jsk": jsk}
+    assert doctest.DocTestRunner().run(test).failed == 0
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+def test_page(page):
+    """The examples of a page share their variables, and assert what they claim."""
+    assert "assert " in code_of(page)
+    exec(compile(code_of(page), page.name, "exec"), {"__name__": "example"})

@@ -1,0 +1,95 @@
+"""Every public array function, and its gradient, lowers for TPUs and GPUs. Nothing runs on one."""
+
+import inspect
+import re
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxsketch as jsk
+from tests.helpers import KEY, spec
+
+N, D, M = 6000, 4, 32
+
+
+def S():
+    return jsk.sparse_sign(KEY, M, N)
+
+
+def every_product(family):
+    def run(A):
+        S = family(KEY, M, N)
+        return S @ A, S.H @ A[:M], A.T @ S.T, S.apply_rows(A[:100], 7), S.todense()
+
+    return run
+
+
+def sum_of_squares(key, A):
+    return ((jsk.gaussian(key, M, N) @ A) ** 2).sum()
+
+
+FUNCTIONS = {name: every_product(family) for name, family in jsk.FAMILIES.items()} | {
+    "approx_leverage_scores": lambda A: jsk.approx_leverage_scores(KEY, A),
+    "approx_matmul": lambda A: jsk.approx_matmul(S(), A.T, A),
+    "distortion": lambda A: jsk.distortion(S(), A),
+    "distortion_curve": lambda A: jsk.distortion_curve(KEY, jsk.srht, A, [M], trials=3).samples,
+    "fwht": lambda A: jsk.fwht(A[:512]),
+    "l1_embedding": lambda A: [jsk.l1_embedding(KEY, M, A, weights=w) @ A for w in ("lewis", "basis")],
+    "l1_regression": lambda A: jsk.l1_regression(KEY, A[:, 1:], A[:, 0]),
+    "leverage_scores": jsk.leverage_scores,
+    "lewis_weights": jsk.lewis_weights,
+    "low_rank": lambda A: jsk.low_rank(KEY, A, 2),
+    "lstsq": lambda A: jsk.lstsq(KEY, A[:, 1:], A[:, 0], m=M, ridge=0.1),
+    "lstsq, wide": lambda A: jsk.lstsq(KEY, A.T, A[0], method="momentum"),
+    "matmul_probs": lambda A: jsk.matmul_probs(A.T, A),
+    "monte_carlo": lambda A: jsk.monte_carlo(KEY, lambda key: sum_of_squares(key, A), 3),
+    "pairwise_distortion": lambda A: jsk.pairwise_distortion(S(), A),
+    "preconditioner": lambda A: jsk.preconditioner(S(), A).todense(),
+    "ridge_layer": lambda A: jsk.ridge_layer(S(), A, A[:, 0], A[:5], ridge=0.1),
+    "sketch_and_solve": lambda A: jsk.sketch_and_solve(S(), A[:, 1:], A[:, 0]),
+    "subspace_distortion": lambda A: jsk.subspace_distortion(S(), A),
+    "svd": lambda A: jsk.svd(KEY, A, 2, oversample=1),
+    "trace": lambda A: [jsk.trace(KEY, A[:D], probes=3, method=m) for m in ("xtrace", "hutchinson")],
+}
+
+
+def lowered(function, platforms, dtype=jnp.float32):
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(function), platforms=platforms)(spec(N, D, dtype=dtype))
+    return exported.mlir_module()
+
+
+def with_gradient(function):
+    def total(A):
+        leaves = jax.tree.leaves(function(A))
+        return sum(x.real.sum() for x in leaves if x.dtype.kind in "fc"), leaves
+
+    return jax.grad(total, has_aux=True)
+
+
+def rounded_products(text):
+    products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text)
+    return [line for line in products if "[HIGHEST, HIGHEST]" not in line]
+
+
+def test_no_public_function_is_left_out():
+    functions = {name for name in jsk.__all__ if inspect.isfunction(getattr(jsk, name))}
+    assert functions - FUNCTIONS.keys() == {"calibrate"}  # It returns a Python int.
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_it_lowers_with_no_callback_no_float64_and_no_rounded_product(name):
+    text = lowered(with_gradient(FUNCTIONS[name]), ["tpu", "cuda"])
+    assert not re.findall(r"custom_call @\w*callback|[<x]f64>", text)
+    assert not rounded_products(text)
+
+
+def test_bfloat16_lowers_and_lower_precision_is_an_opt_in():
+    assert not rounded_products(lowered(FUNCTIONS["lstsq"], ["tpu"], jnp.bfloat16))
+    assert rounded_products(lowered(lambda A: S().apply(A, precision="default"), ["tpu"]))
+
+
+def test_a_tpu_multiplies_where_a_gpu_scatters():
+    assert "scatter" not in lowered(lambda A: S() @ A, ["tpu"])
+    assert "scatter" in lowered(lambda A: S() @ A, ["cuda"])

@@ -1,0 +1,160 @@
+"""Rows sharded over 8 forced host devices, and over two real processes."""
+
+import json
+import re
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxsketch as jsk
+from tests.helpers import KEY, assert_close, random, run_python
+
+N, D, M = 16_000, 6, 48
+A, b = random((N, D)), random(N, seed=1)
+S = jsk.sparse_sign(KEY, M, N)
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def mesh(request):
+    return jax.make_mesh((8,), ("rows",), (request.param,))
+
+
+def shard(mesh, *arrays):
+    return jax.device_put(arrays, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+
+
+def collectives(compiled):
+    """The kind of each collective in a compiled program, and how many numbers it gives."""
+    kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
+    found = re.findall(rf"= (.*?) ({kinds})(?:-start)?\(", compiled.as_text())
+    return [
+        (kind, sum(int(np.prod(json.loads(shape))) for shape in re.findall(r"\[[\d,]*\]", shapes)))
+        for shapes, kind in found
+    ]
+
+
+def run_sharded(mesh, function, most):
+    """`function(A, b)`, after checking that no collective moves more than `most` numbers."""
+    args = shard(mesh, A, b)
+    with jax.set_mesh(mesh):
+        compiled = jax.jit(function).lower(*args).compile()
+        result = jax.device_get(compiled(*args))
+    assert 0 < max(size for _, size in collectives(compiled)) <= most
+    return result
+
+
+@pytest.mark.parametrize("name", jsk.FAMILIES)
+def test_a_sketch_takes_one_all_reduce(mesh, name):
+    S, (rows,) = jsk.FAMILIES[name](KEY, 10, N), shard(mesh, A)
+    compiled = jax.jit(lambda S, A: S @ A).lower(S, rows).compile()
+    assert collectives(compiled) == [("all-reduce", 10 * D)]
+    assert_close(compiled(S, rows), S @ A, 1e-13)
+
+
+def test_lstsq_and_its_gradient(mesh):
+    def total(A, b):
+        x = jsk.lstsq(KEY, A, b, m=M).x
+        return x.sum(), x
+
+    (dA, db), x = run_sharded(mesh, jax.grad(total, (0, 1), has_aux=True), M * (D + 1) + D * D)
+    expected, y = np.linalg.lstsq(A, b)[0], np.linalg.solve(A.T @ A, np.ones(D))
+    assert_close(x, expected, 1e-13)
+    assert_close(db, A @ y, 1e-12)
+    assert_close(dA, np.outer(b - A @ expected, y) - np.outer(A @ y, expected), 1e-12)
+
+
+def test_a_device_holds_only_its_share_of_a_large_problem(mesh):
+    rows = NamedSharding(mesh, PartitionSpec("rows"))
+    n, d = 4_000_000, 100
+    args = [jax.ShapeDtypeStruct(shape, float, sharding=rows) for shape in ((n, d), (n,))]
+    compiled = jax.jit(lambda A, b: jsk.lstsq(KEY, A, b, m=800).x).lower(*args).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 0.5 * n * d  # Half of a device's rows.
+    found = collectives(compiled)
+    assert {kind for kind, _ in found} == {"all-reduce"}
+    assert ("all-reduce", d) in found and max(size for _, size in found) <= 800 * (d + 1)
+
+
+def test_sketched_solves_and_layers(mesh):
+    def both(A, b):
+        return jsk.sketch_and_solve(S, A, b).x, jsk.ridge_layer(None, A, b, A, ridge=2.0)
+
+    x, predictions = run_sharded(mesh, both, M * (D + 1) + D * D)
+    assert_close(x, np.linalg.lstsq(S @ A, S @ b)[0], 1e-12)
+    assert_close(predictions, A @ np.linalg.solve(A.T @ A + 2 * np.eye(D), A.T @ b), 1e-12)
+
+
+def test_leverage_products_and_svd(mesh):
+    def three(A, _):
+        return jsk.leverage_scores(A), jsk.approx_matmul(S, A.T, A), jsk.svd(KEY, A, 2, oversample=2)
+
+    scores, product, triplets = run_sharded(mesh, three, 2 * M * D + D * D)
+    assert_close(scores, (np.linalg.qr(A)[0] ** 2).sum(1), 1e-12)
+    assert_close(product, np.asarray(S @ A).T @ np.asarray(S @ A), 1e-12)
+    for part, expected in zip(triplets, jsk.svd(KEY, A, 2, oversample=2), strict=True):
+        assert_close(part, expected, 1e-11)
+
+
+def test_l1_regression_moves_vectors_but_not_the_matrix(mesh):
+    result = run_sharded(mesh, lambda A, b: jsk.l1_regression(KEY, A, b), 2 * N)
+    assert result.converged
+    assert_close(result.x, jsk.l1_regression(KEY, A, b).x, 1e-9)
+
+
+def test_plain_calls_with_no_mesh_in_force_and_rows_over_two_axes():
+    mesh = jax.make_mesh((2, 4), ("hosts", "chips"), (AxisType.Explicit,) * 2)
+    assert_close(jsk.lstsq(KEY, *shard(mesh, A, b)).x, np.linalg.lstsq(A, b)[0], 1e-13)
+    curve = jsk.distortion_curve(KEY, jsk.countsketch, shard(mesh, A)[0], [M], trials=3)
+    expected = jsk.distortion_curve(KEY, jsk.countsketch, A, [M], trials=3)
+    assert_close(curve.samples, expected.samples, 1e-12)
+
+
+def test_trials_spread_over_a_mesh_inside_jit(mesh):
+    def run(key):
+        return jsk.monte_carlo(key, jax.random.normal, 11)
+
+    with jax.set_mesh(mesh):
+        compiled = jax.jit(run).lower(KEY).compile()
+        samples = np.asarray(compiled(KEY))
+    assert collectives(compiled) == [("all-gather", 16)]
+    assert_close(samples, [jax.random.normal(jax.random.fold_in(KEY, i)) for i in range(11)], 1e-15)
+
+
+def run_twice(arguments):
+    """Run Python with `arguments(address, index)` as the two processes of a local cluster."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+
+    def process(index):
+        return run_python(*arguments(address, index), JAX_COORDINATOR_BIND_ADDRESS=address)
+
+    with ThreadPoolExecutor(2) as pool:
+        runs = list(pool.map(process, range(2)))
+    assert [run.returncode for run in runs] == [0, 0], runs[0].stderr + runs[1].stderr
+    return runs
+
+
+def test_two_processes_each_hold_half_of_the_rows(tmp_path):
+    for index in range(2):
+        np.savez(tmp_path / f"{index}.npz", A=np.split(A, 2)[index], b=np.split(b, 2)[index])
+    runs = run_twice(lambda address, i: ("tests/one_host.py", address, i, tmp_path / f"{i}.npz"))
+    for run in runs:
+        sketch, x, samples = json.loads(run.stdout.splitlines()[-1])
+        assert_close(sketch, jsk.srht(KEY, 10, N) @ A, 1e-13)
+        assert_close(x, np.linalg.lstsq(A, b)[0], 1e-13)
+        assert_close(samples, jsk.monte_carlo(KEY, jax.random.normal, 5), 1e-15)
+
+
+def test_an_experiment_on_two_hosts_is_written_by_one(tmp_path):
+    def arguments(address, index):
+        options = ("--quick", "--out", tmp_path / str(index), "--distributed", address, 2, index)
+        return "-m", "tests.experiments.toy", *options
+
+    for _ in range(2):  # The second time, the host with no file has to learn what is done.
+        runs = run_twice(arguments)
+    assert "measuring" not in runs[0].stdout + runs[1].stdout
+    assert not (tmp_path / "1").exists()
+    assert json.loads((tmp_path / "0/toy.json").read_text())["environments"][0]["processes"] == 2
