@@ -105,14 +105,12 @@ def lstsq(
     key, ridge = checks.key(key), checks.nonnegative("ridge", ridge)
     source = _Source.open(A, b, block_rows, progress)
     (n, d), k = source.shape, len(source.scale)
-    plan, _ = make_plan(source, k, "cg", read_cost=_READ_COST)
+    plan = make_plan(source, k, "cg", read_cost=_READ_COST)
+    plan = plan._replace(m=min(plan.m, max(_SKETCH_BYTES // (d * source.dtype.itemsize), 4 * d)))
     if m is not None:
-        plan = Plan(checks.integer("m", m, low=d), direct=False)
+        plan = Plan(("sketch",), checks.integer("m", m, low=d))
     elif n > checks.MAX_SIZE:  # Too many rows for a sketch to address, but not for a sum.
-        plan = Plan()
-    elif plan.m is not None:
-        most = max(_SKETCH_BYTES // (d * source.dtype.itemsize), 4 * d)
-        plan = plan._replace(m=min(plan.m, most))
+        plan = plan._replace(routes=("gram",))
 
     # With jit off, the solver's loops run in Python, and its passes are free to read a file.
     with jax.disable_jit(), arithmetic():

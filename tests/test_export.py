@@ -35,7 +35,9 @@ FUNCTIONS = {name: every_product(family) for name, family in jsk.FAMILIES.items(
     "distortion": lambda A: jsk.distortion(S(), A),
     "distortion_curve": lambda A: jsk.distortion_curve(KEY, jsk.srht, A, [M], trials=3).samples,
     "fwht": lambda A: jsk.fwht(A[:512]),
-    "l1_embedding": lambda A: [jsk.l1_embedding(KEY, M, A, weights=w) @ A for w in ("lewis", "basis")],
+    "l1_embedding": lambda A: [
+        jsk.l1_embedding(KEY, M, A, weights=w) @ A for w in ("lewis", "basis")
+    ],
     "l1_regression": lambda A: jsk.l1_regression(KEY, A[:, 1:], A[:, 0]),
     "leverage_scores": jsk.leverage_scores,
     "lewis_weights": jsk.lewis_weights,
@@ -50,13 +52,17 @@ FUNCTIONS = {name: every_product(family) for name, family in jsk.FAMILIES.items(
     "sketch_and_solve": lambda A: jsk.sketch_and_solve(S(), A[:, 1:], A[:, 0]),
     "subspace_distortion": lambda A: jsk.subspace_distortion(S(), A),
     "svd": lambda A: jsk.svd(KEY, A, 2, oversample=1),
-    "trace": lambda A: [jsk.trace(KEY, A[:D], probes=3, method=m) for m in ("xtrace", "hutchinson")],
+    "trace": lambda A: [
+        jsk.trace(KEY, A[:D], probes=3, method=m) for m in ("xtrace", "hutchinson")
+    ],
 }
 
 
 def lowered(function, platforms, dtype=jnp.float32):
     with jax.enable_x64(False):
-        exported = jax.export.export(jax.jit(function), platforms=platforms)(spec(N, D, dtype=dtype))
+        exported = jax.export.export(jax.jit(function), platforms=platforms)(
+            spec(N, D, dtype=dtype)
+        )
     return exported.mlir_module()
 
 

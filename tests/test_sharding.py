@@ -89,7 +89,11 @@ def test_sketched_solves_and_layers(mesh):
 
 def test_leverage_products_and_svd(mesh):
     def three(A, _):
-        return jsk.leverage_scores(A), jsk.approx_matmul(S, A.T, A), jsk.svd(KEY, A, 2, oversample=2)
+        return (
+            jsk.leverage_scores(A),
+            jsk.approx_matmul(S, A.T, A),
+            jsk.svd(KEY, A, 2, oversample=2),
+        )
 
     scores, product, triplets = run_sharded(mesh, three, 2 * M * D + D * D)
     assert_close(scores, (np.linalg.qr(A)[0] ** 2).sum(1), 1e-12)

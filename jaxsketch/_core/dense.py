@@ -66,6 +66,8 @@ class Dense:
         padding = ((0, -n % _RUN), (0, 0))
         A = jnp.pad(self.data, padding).reshape(-1, _RUN, d)
         Y = jnp.pad(Y, padding).reshape(-1, _RUN, k)
+        if k == 1:  # As a product, this would be a slow loop of tiny ones.
+            return (A.conj() * Y).sum(1).sum(0)[:, None]
         return adjoint(jnp.einsum("trk,trd->tkd", Y.conj(), A).sum(0))
 
     def gram(self) -> Array:

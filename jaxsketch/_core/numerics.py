@@ -1,15 +1,11 @@
 """Small numerical helpers shared by every algorithm."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
-
-T = TypeVar("T")
 
 
 def working_dtype(*dtypes: Any) -> np.dtype:
@@ -62,38 +58,3 @@ def norm(x: Array, axis: int = 0) -> Array:
     """Euclidean norms along `axis` that neither overflow nor underflow when squared."""
     scale = binary_scale(jnp.max(jnp.abs(x), axis, keepdims=True, initial=0))
     return root(abs2(x / scale).sum(axis)) * scale.squeeze(axis)
-
-
-def select(flag: Array, yes: T, no: T) -> T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
-
-
-@custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    return flag
-
-
-@_in_any_lane.def_vmap
-def _in_any_lane_batched(_size: int, _batched: Any, flag: Array) -> tuple[Array, bool]:
-    return _in_any_lane(flag.any()), False
-
-
-def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if `flag`, else `otherwise`.
-
-    Under vmap a plain `lax.cond` always runs both branches. This one runs the rare,
-    costly branch only if some member of the batch needs it.
-    """
-    return lax.cond(
-        _in_any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
-    )
-
-
-def keep_row_major(M: Array) -> Array:
-    """Stop LAPACK's column-major layout from spreading back into whatever produced `M`.
-
-    A scatter into a column-major array is over ten times slower. A barrier on the 2-D
-    array does not stop the spread; one on the flattened array does.
-    """
-    return lax.optimization_barrier(M.reshape(-1)).reshape(M.shape)

@@ -7,12 +7,15 @@ sketch can be drawn alone. `jax.random.bits` would change with JAX's settings.
 """
 
 import enum
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxsketch._core.xla import stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _DOMAIN = 0x6A736B31  # Keeps seeds apart from the keys that split and fold_in derive.
@@ -24,6 +27,13 @@ _SHUFFLE_PIVOT_LANE = 1
 _SHUFFLE_COIN_LANE = 256
 _UNIFORM_LANE = 512
 FREE_LANE = 1024
+
+# √2·erfinv(u)/u as a polynomial in (w − 5)/(w + 9), where w = −ln(1 − u²); highest power first.
+# A least-squares fit over 0 ≤ w ≤ 16, with a relative error below 3e-8.
+_NORMAL = (
+    7.329780916, 8.062999530, -5.427340387, -7.203540404, 4.824026741, 6.457526794, -0.989011716,
+    -1.483112968, 2.717318755, 2.575503181, 0.710638607, 2.217426403, 4.231093763, 2.941299403,
+)  # fmt: skip
 
 
 class Stream(enum.IntEnum):
@@ -72,7 +82,7 @@ def threefry(seed: Array, a: Array, b: Array) -> tuple[Array, Array]:
 def _derive(key: Array, stream: Array) -> Array:
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     if data.size == 4:  # An rbg key: hash its second half under its first.
-        data = lax.optimization_barrier(jnp.stack(threefry(data[:2], data[2], data[3])))
+        data = stored(jnp.stack(threefry(data[:2], data[2], data[3])))
     return lax.optimization_barrier(jnp.stack(threefry(data, _u32(_DOMAIN), stream)))
 
 
@@ -89,7 +99,7 @@ def words(seed: Array, position: Any, lane: Any) -> Array:
 
 def stored_words(seed: Array, position: Any, lane: Any) -> Array:
     """`words`, computed once: XLA would otherwise repeat the hash inside each consumer."""
-    return lax.optimization_barrier(words(seed, position, lane))
+    return stored(words(seed, position, lane))
 
 
 def indices(count: int) -> Array:
@@ -103,8 +113,14 @@ def to_uniform(bits: Array, dtype: Any) -> Array:
 
 
 def to_normal(bits: Array, dtype: Any) -> Array:
-    """Standard normals, by the inverse CDF. The tails end at ±5.4."""
-    return lax.erf_inv(to_uniform(bits, dtype)) * 2.0**0.5
+    """Standard normals, by the inverse CDF. The tails end at ±5.4.
+
+    XLA's `erf_inv` is slower, and is another function in each dtype.
+    """
+    u = to_uniform(bits, dtype)
+    w = -jnp.log((1 - u) * (1 + u))
+    z = (w - 5) / (w + 9)
+    return u * functools.reduce(lambda value, coefficient: value * z + coefficient, _NORMAL)
 
 
 def to_sign(bits: Array, dtype: Any) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2, binary_scale, divide, keep_row_major, norm, root, when
+from jaxsketch._core.numerics import abs2, binary_scale, divide, norm, root
 from jaxsketch._core.operands import (
     Matrix,
     Operand,
@@ -15,6 +15,7 @@ from jaxsketch._core.operands import (
 )
 from jaxsketch._core.program import program
 from jaxsketch._core.sketch import Sketch, check_fits
+from jaxsketch._core.xla import keep_row_major, when
 from jaxsketch._linalg.basis import orthonormal_basis
 
 _CLOSE = 1e-3  # Squared distances below this share of the squared norms need direct treatment.

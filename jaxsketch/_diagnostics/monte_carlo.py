@@ -1,5 +1,6 @@
 """Many independent trials, in batches, on all the devices."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -17,7 +18,7 @@ from jaxsketch._core.program import as_pytree
 T = TypeVar("T")
 
 # The bytes that the largest array of a batch may take: a CPU wants it in cache.
-_CPU_BUDGET = 2**22
+_CPU_BUDGET = 2**19
 _ACCELERATOR_BUDGET = 2**27
 
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
@@ -103,7 +104,9 @@ def _largest_batch(jaxpr: Any, wanted: int | None) -> int:
     # such calls at once as there are threads, one per CPU device say, wait for ever.
     if cpu and any(equation.primitive.name in _LAPACK for equation in equations):
         return 1
-    arrays = [v.aval for equation in equations for v in equation.outvars if hasattr(v.aval, "dtype")]
+    arrays = [
+        v.aval for equation in equations for v in equation.outvars if hasattr(v.aval, "dtype")
+    ]
     largest = max([1, *(math.prod(array.shape) * array.dtype.itemsize for array in arrays)])
     return wanted or max((_CPU_BUDGET if cpu else _ACCELERATOR_BUDGET) // largest, 1)
 
@@ -122,13 +125,11 @@ def _run(
         batches = -(-share // _largest_batch(_one.trace(trial, key).jaxpr, batch_size))
         size = -(-share // batches)  # Equal batches: a ragged last one would compile separately.
         numbers = first + jnp.arange(batches * size, dtype=jnp.int32)
-
-        def numbered(i: Array) -> T:
-            return _one(trial, jax.random.fold_in(key, i))
-
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+        one = functools.partial(_one, trial)
         if size == 1:  # Without vmap, a trial skips the branches that it does not take.
-            return lax.map(numbered, numbers)
-        results = lax.map(jax.vmap(numbered), numbers.reshape(batches, size))
+            return lax.map(one, keys)
+        results = lax.map(jax.vmap(one), keys.reshape(batches, size, *keys.shape[1:]))
         return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:share], results)
 
     if mesh is None:

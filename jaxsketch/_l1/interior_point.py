@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxsketch._core.numerics import epsilon, select
+from jaxsketch._core.numerics import epsilon
+from jaxsketch._core.xla import select
 
 MAX_STEPS = 200
 _TO_BOUNDARY = 0.9995

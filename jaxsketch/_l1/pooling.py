@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2, epsilon, when
+from jaxsketch._core.numerics import abs2, epsilon
 from jaxsketch._core.sharding import sum_over_devices
+from jaxsketch._core.xla import when
 from jaxsketch._l1.embedding import sample_rows
 from jaxsketch._l1.vertex import Fit, fit
 from jaxsketch._sketches.sampling import RowSample, take_rows

@@ -7,8 +7,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import adjoint, divide, epsilon, when
+from jaxsketch._core.numerics import adjoint, divide, epsilon
 from jaxsketch._core.operands import Operand, column_norms
+from jaxsketch._core.xla import when
 from jaxsketch._linalg import factor
 
 

@@ -1,7 +1,7 @@
 """Factoring the Gram matrix G = AᴴA + ridge·I of a tall matrix, or of its sketch.
 
-Three routes lead to a `Factor`, each dearer and more robust than the last: `from_gram`,
-`from_rows` and `resolve`. All work on Â = A/scale, whose columns have unit norm.
+Four routes lead to a `Factor`, each dearer and more robust than the last: `from_gram`,
+`from_triangle`, `from_rows` and `resolve`. All work on Â = A/scale, whose columns have unit norm.
 """
 
 from typing import Any, NamedTuple
@@ -11,8 +11,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2, adjoint, divide, epsilon, keep_row_major, norm
+from jaxsketch._core.numerics import abs2, adjoint, divide, epsilon, norm
 from jaxsketch._core.operands import column_norms
+from jaxsketch._core.xla import keep_row_major, short_sums
 from jaxsketch._linalg.nullspace import null_basis
 
 RANK_CUTOFF = 16  # Singular values of Â up to this many eps, times the largest, count as zero.
@@ -26,9 +27,9 @@ class Factor(NamedTuple):
     null: Array  # Its columns past `rank` span the null space, orthonormally; `resolve` only.
     rank: Array
     scale: Array  # The column norms, ridge included; 1 for a zero column, NaN for a bad one.
-    spectral: Array  # Whether `core` holds the right singular vectors of Â, or else ÂᴴÂ.
-    core: Array
-    values: Array  # The singular values of Â, if `spectral`.
+    spectral: Array  # Whether the next two hold the right singular vectors and values of Â.
+    vectors: Array
+    values: Array
     frobenius: Array  # ‖Â‖_F.
     condition: Array  # ‖Â⁺‖_F.
     dropped: Array  # The largest singular value that counted as zero.
@@ -50,54 +51,70 @@ class Factor(NamedTuple):
         return self.rounding < 1e-3
 
 
-def from_gram(gram: Array, ridge: Array | float, spectral: bool = False) -> Factor:
-    """Factor AᴴA by Cholesky, or by eigenvalues. Not `usable` once κ(Â)² nears 1/eps."""
-    d, info = len(gram), jnp.finfo(gram.dtype)
-    eye = jnp.eye(d, dtype=gram.dtype)
-    squares = jnp.diag(gram).real + ridge
-    scale = jnp.sqrt(squares)
-    core = (gram + ridge * eye) / scale / scale[:, None]
-    if spectral:
-        values, core = jnp.linalg.eigh(jnp.where(jnp.isfinite(core), core, 0))
-        values = jnp.sqrt(values)
-        inverse = core / values
-    else:
-        values, lower = jnp.ones_like(scale), lax.linalg.cholesky(core, symmetrize_input=False)
-        inverse = solve_triangular(lower, eye, lower=True, trans="C")
-    in_range = (squares > info.tiny / info.eps**2) & (squares < jnp.inf)
-    weakness = jnp.where(in_range, abs2(inverse), jnp.nan).sum()
+def _full_rank(inverse: Array, scale: Array, in_range: Array, power: int) -> Factor:
+    """From the inverse of a root of ÂᴴÂ, whose rounding errors grow as κ to that power."""
+    d = len(scale)
+    (weakness,) = short_sums(jnp.where(in_range, abs2(inverse), jnp.nan).reshape(-1))
     return Factor(
         inverse=inverse / scale[:, None],
-        null=jnp.zeros_like(gram),
+        null=jnp.zeros_like(inverse),
         rank=jnp.int32(d),
         scale=scale,
-        spectral=jnp.bool_(spectral),
-        core=core,
-        values=values,
+        spectral=jnp.bool_(False),
+        vectors=jnp.zeros_like(inverse),
+        values=jnp.ones_like(scale),
         frobenius=jnp.asarray(d**0.5, scale.dtype),
         condition=jnp.sqrt(weakness),
         dropped=jnp.zeros((), scale.dtype),
-        rounding=weakness * epsilon(gram.dtype),
+        rounding=weakness ** (power / 2) * epsilon(scale.dtype),
     )
 
 
+def _safe_to_root(squares: Array) -> Array:
+    info = jnp.finfo(squares.dtype)
+    return (squares > info.tiny / info.eps**2) & (squares < jnp.inf)
+
+
+def from_gram(gram: Array, ridge: Array | float, spectral: bool = False) -> Factor:
+    """Factor AᴴA by Cholesky, or by eigenvalues. Not `usable` once κ(Â)² nears 1/eps."""
+    eye, squares = jnp.eye(len(gram), dtype=gram.dtype), jnp.diag(gram).real + ridge
+    scale, in_range = jnp.sqrt(squares), _safe_to_root(squares)
+    core = (gram + ridge * eye) / scale / scale[:, None]
+    if not spectral:
+        lower = lax.linalg.cholesky(core, symmetrize_input=False)
+        return _full_rank(solve_triangular(lower, eye, lower=True, trans="C"), scale, in_range, 2)
+    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(core), core, 0))
+    factor = _full_rank(vectors / jnp.sqrt(values), scale, in_range, 2)
+    return factor._replace(spectral=jnp.bool_(True), vectors=vectors, values=jnp.sqrt(values))
+
+
+def from_triangle(R: Array) -> Factor:
+    """Factor A from the R of its QR. Not `usable` if the rank is in any doubt."""
+    (squares,), d = short_sums(abs2(R)), len(R)
+    inverse = solve_triangular(R / jnp.sqrt(squares), jnp.eye(d, dtype=R.dtype))
+    factor = _full_rank(inverse, jnp.sqrt(squares), _safe_to_root(squares), 1)
+    clear = factor.rounding * RANK_CUTOFF * d**0.5 < 1
+    return factor._replace(rounding=jnp.where(clear, factor.rounding, jnp.inf))
+
+
 def _from_svd(scale: Array, values: Array, vectors: Array) -> Factor:
-    eps = epsilon(values.dtype)
+    eps, d = epsilon(values.dtype), len(values)
     kept = values > RANK_CUTOFF * eps * values[0]
-    reciprocals = jnp.where(kept, divide(1, values), 0)
-    condition = jnp.where(jnp.isfinite(scale).all(), jnp.linalg.norm(reciprocals), jnp.nan)
+    reciprocals = jnp.where(kept, 1 / values, 0)
+    poisoned = jnp.where(jnp.isfinite(scale), reciprocals, jnp.nan)
+    rank, weakness, squares = short_sums(kept.astype(jnp.int32), poisoned**2, values**2)
     return Factor(
         inverse=vectors * reciprocals / scale[:, None],
         null=jnp.zeros_like(vectors),
-        rank=kept.sum(dtype=jnp.int32),
+        rank=rank,
         scale=scale,
         spectral=jnp.bool_(True),
-        core=vectors,
+        vectors=vectors,
         values=values,
-        frobenius=jnp.linalg.norm(values),
-        condition=condition,
-        dropped=jnp.where(kept, 0, values).max(),
-        rounding=condition * eps,
+        frobenius=jnp.sqrt(squares),
+        condition=jnp.sqrt(weakness),
+        dropped=jnp.where(rank < d, values[jnp.minimum(rank, d - 1)], 0),
+        rounding=jnp.sqrt(weakness) * eps,
     )
 
 
@@ -121,8 +138,13 @@ def from_rows(M: Array, ridge: Array | float) -> Factor:
     return _from_svd(scale, *_right_svd(jnp.concatenate([R, penalty])))
 
 
+def _plain_gram(M: Array) -> Array:
+    """Mᴴ M as one product: on a rare path, panels are not worth their time to compile."""
+    return adjoint(M) @ M
+
+
 def _rotated_gram(block: Dense, _: None, V: Array) -> Array:
-    return Dense(block.dot(V)).gram()
+    return _plain_gram(block.dot(V))
 
 
 def resolve(A: Any, ridge: Array | float, guess: Factor) -> Factor:
@@ -139,7 +161,7 @@ def resolve(A: Any, ridge: Array | float, guess: Factor) -> Factor:
         V, _, sweeps, _ = state
         columns = V / scale[:, None]
         gram = A.sum_blocks(_rotated_gram, None, columns, dense=True)
-        gram = gram + Dense(jnp.sqrt(ridge) * columns).gram()
+        gram = gram + _plain_gram(jnp.sqrt(ridge) * columns)
         lengths = jnp.sqrt(jnp.diag(gram).real)
         cosines = divide(divide(gram, lengths), lengths[:, None])
         squares, Q = jnp.linalg.eigh(jnp.where(jnp.isfinite(cosines), cosines, 0))
@@ -149,7 +171,7 @@ def resolve(A: Any, ridge: Array | float, guess: Factor) -> Factor:
         again = (jnp.sort(lengths)[::-1] > 2 * jnp.maximum(values, floor)).any()
         return V @ turn, values, sweeps + 1, again & (sweeps + 1 < _MAX_SWEEPS)
 
-    V = jnp.where(guess.spectral & guess.usable, guess.core, jnp.eye(len(scale), dtype=A.dtype))
+    V = jnp.where(guess.spectral & guess.usable, guess.vectors, jnp.eye(len(scale), dtype=A.dtype))
     start = (V, jnp.zeros_like(scale), jnp.int32(0), jnp.isfinite(scale).all())
     V, values, _, _ = lax.while_loop(lambda state: state[3], sweep, start)
 

@@ -7,9 +7,10 @@ from jax import Array, lax
 
 from jaxsketch._core import checks, streams
 from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2, divide, epsilon, root, when
+from jaxsketch._core.numerics import abs2, divide, epsilon, root
 from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float
 from jaxsketch._core.program import program
+from jaxsketch._core.xla import when
 from jaxsketch._linalg import factor
 from jaxsketch._linalg.basis import gram, inverse_root, orthonormal_basis, whitener
 from jaxsketch._sketches.hashing import sparse_sign

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxsketch._core.numerics import adjoint, binary_scale, epsilon, keep_row_major
+from jaxsketch._core.numerics import adjoint, binary_scale, epsilon
 from jaxsketch._core.program import arithmetic
 from jaxsketch._core.sharding import Axes, mesh_of, per_device
+from jaxsketch._core.xla import keep_row_major
 
 
 def phase(x: Array) -> Array:

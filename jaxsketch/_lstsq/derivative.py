@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core.numerics import adjoint, epsilon, norm
+from jaxsketch._core.numerics import adjoint, divide, epsilon, norm
 from jaxsketch._core.program import arithmetic
 from jaxsketch._core.status import Status
 from jaxsketch._linalg.factor import Factor
@@ -65,8 +65,10 @@ def _inverse(problem: Problem, P: Factor) -> Inverse:
 
     @jax.jit
     def solve(h: Array) -> Array:
-        run = conjugate_gradients(M, jnp.where(P.kept, h, 0), reduction, MAX_STEPS, 1.0)
-        return jnp.where(run.reached, run.y, jnp.nan)
+        h = jnp.where(P.kept, h, 0)
+        size = norm(h)
+        run = conjugate_gradients(M, divide(h, size), reduction, MAX_STEPS, 1.0)
+        return jnp.where(run.reached, run.y * size, jnp.nan)
 
     def matvec(y: Array) -> Array:  # Only its derivative could matter, and it has none.
         return adjoint(P.inverse) @ _gram(problem, P.inverse @ y)

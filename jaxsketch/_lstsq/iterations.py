@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._core.numerics import abs2, divide, norm
+from jaxsketch._core.xla import short_sums
 
 METHODS = ("cg", "momentum", "refinement")
 _DIVERGED = 1e8  # Growth of the residual at which we give up.
@@ -33,23 +34,23 @@ class _CgState(NamedTuple):
     longest: Array
 
 
-def conjugate_gradients(M: Operator, h: Array, reduction: Any, budget: Any, rate: Any) -> Outcome:
-    """Shrink each column's residual by `reduction`, in at most `budget` products with M.
+def conjugate_gradients(M: Operator, h: Array, target: Any, budget: Any, rate: Any) -> Outcome:
+    """Bring each column's residual down to `target`, in at most `budget` products with M.
 
     While steps contract quickly, M is so near I that adding the last residual to y is worth
     another step, at no cost. `rate` is the contraction to expect before one is observed.
+    The caller keeps h at a size that can be squared.
     """
-    size = norm(h)
-    h = divide(h, size)
 
     def unfinished(s: _CgState) -> Array:
-        return jnp.sqrt(s.squared) * jnp.where(s.rate < 0.5, 1.5 * s.rate, 1) > reduction
+        return jnp.sqrt(s.squared) * jnp.where(s.rate < 0.5, 1.5 * s.rate, 1) > target
 
     def step(s: _CgState) -> _CgState:
         active, image = unfinished(s), M(s.direction)
-        length = jnp.where(active, s.squared / (s.direction.conj() * image).real.sum(0), 0)
+        (curvature,) = short_sums((s.direction.conj() * image).real)
+        length = jnp.where(active, s.squared / curvature, 0)
         residual = s.residual - length * image
-        squared = abs2(residual).sum(0)
+        (squared,) = short_sums(abs2(residual))
         ratio = jnp.where(active, squared / s.squared, 0)
         return _CgState(
             y=s.y + length * s.direction,
@@ -62,15 +63,16 @@ def conjugate_gradients(M: Operator, h: Array, reduction: Any, budget: Any, rate
             longest=jnp.maximum(s.longest, length),
         )
 
-    ones = jnp.ones_like(size)
-    start = _CgState(jnp.zeros_like(h), h, h, abs2(h).sum(0), rate * ones, jnp.int32(0), ones, ones)
+    (squared,) = short_sums(abs2(h))
+    ones = jnp.ones_like(squared)
+    start = _CgState(jnp.zeros_like(h), h, h, squared, rate * ones, jnp.int32(0), ones, ones)
     s = lax.while_loop(lambda s: unfinished(s).any() & (s.steps < budget), step, start)
-    y = (s.y + jnp.where(s.rate < 0.5, s.residual, 0)) * size
+    y = s.y + jnp.where(s.rate < 0.5, s.residual, 0)
     return Outcome(y, s.steps, ~unfinished(s) & jnp.isfinite(s.squared), s.shortest, s.longest)
 
 
 def heavy_ball(
-    M: Operator, h: Array, reduction: Any, budget: Any, distortion: Any
+    M: Operator, h: Array, target: Any, budget: Any, distortion: Any
 ) -> tuple[Array, Array]:
     """Polyak's method, tuned to a sketch of the given distortion; at 0, plain refinement.
 
@@ -80,7 +82,7 @@ def heavy_ball(
     length, momentum = (1 - distortion**2) ** 2, distortion**2
 
     def unfinished(residual: Array) -> Array:
-        return (norm(residual) > reduction) & (norm(residual) < _DIVERGED)
+        return (norm(residual) * size > target) & (norm(residual) < _DIVERGED)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         y, residual, move, steps = state

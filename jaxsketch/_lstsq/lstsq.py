@@ -132,10 +132,10 @@ def _reuse(preconditioner: Preconditioner, dtype: np.dtype) -> Start:
 def plan_for(problem: Problem, sketch: Family | None, m: int | None, method: str) -> Plan:
     T = problem.T
     devices = math.prod(mesh_of(T).shape[axis] for axis in T.axes)
-    plan, best = make_plan(T, problem.B.shape[1], method, devices=devices)
+    plan = make_plan(T, problem.B.shape[1], method, devices=devices)
     if sketch is None and m is None:
         return plan
-    return Plan(m or min(best, T.shape[0]), direct=False, family=sketch)
+    return Plan(("sketch",), m or min(plan.m, T.shape[0]), sketch)
 
 
 def least_squares(

@@ -6,26 +6,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsketch._core.dense import Dense
 from jaxsketch._core.sketch import Family
 from jaxsketch._core.sparse import Sparse
 
 NNZ = 4  # Entries per column of the default sketch. More would barely save a step.
+FEW_COLUMNS = 4  # With more right-hand sides, one eigendecomposition beats a Cholesky for each.
 
 # Nanoseconds on a CPU in float64. Only their ratios matter.
 _STEP = 0.6  # Per entry of A, for a product with AᴴA and one right-hand side.
-_MULTIPLY = 0.028  # Per multiply-add in a large matrix product.
-_SCATTER = 0.6  # Per entry of A, per nonzero in a column of the sketch,
+_MULTIPLY = 0.045  # Per multiply-add in a large matrix product.
+_SCATTER = 0.5  # Per entry of A, per nonzero in a column of the sketch,
 _SCATTER_ROW = 15.0  # and per row.
-_BUCKET = 4.0  # Per entry of the sketch, to clear and combine its buckets.
+_BUCKET = 10.0  # Per entry of the sketch, to clear and combine its buckets.
 _SPARSE = 4.0  # Per stored entry of a sparse A, for any one product.
-_SMALL = 2e7  # A direct factor as quick as this is not worth compiling an alternative to.
+_SMALL = 2e7  # A direct factor as quick as this is not worth compiling a sketch for.
+_TINY = 4e4  # Below this, only the number of kernels matters, and a QR needs the fewest.
 
 
 class Plan(NamedTuple):
     """Where the preconditioner comes from."""
 
-    m: int | None = None  # Rows of the sketch; None if there is to be no sketch.
-    direct: bool = True  # Try the Gram matrix of A first, and sketch only if it is too singular.
+    routes: tuple[str, ...]  # "gram", "qr" or "sketch"; each is tried if the last was too singular.
+    m: int  # The rows of the sketch, if there is one.
     family: Family | None = None  # The user's choice, if any.
 
 
@@ -35,10 +38,8 @@ def _gram_cost(rows: float, d: int, dtype: np.dtype) -> float:
     return _MULTIPLY * width * rows * d * d * (panels + 1) / (2 * panels)
 
 
-def make_plan(
-    T: Any, k: int, method: str, *, devices: int = 1, read_cost: float = 0.0
-) -> tuple[Plan, int]:
-    """The cheapest plan for a tall operand and k right-hand sides, and the best m if one must be.
+def make_plan(T: Any, k: int, method: str, *, devices: int = 1, read_cost: float = 0.0) -> Plan:
+    """The cheapest plan for a tall operand and k right-hand sides.
 
     `read_cost` is the extra time per byte of a pass, for a matrix that is not in memory.
     """
@@ -49,7 +50,7 @@ def make_plan(
     else:
         step = n * d * width * (_STEP + 8 * read_cost + 4 * _MULTIPLY * (k - 1))
         sketch = n * NNZ * (d * width * _SCATTER + _SCATTER_ROW)
-    digits = -math.log10(np.finfo(dtype).eps) - 2
+    digits = -math.log10(np.finfo(dtype).eps) * 2 / 3  # The first guess has the others.
 
     def cost(m: int) -> float:
         distortion = math.sqrt(d / m)
@@ -63,6 +64,9 @@ def make_plan(
     best = min(affordable or sizes[:7], key=cost)
     direct = _gram_cost(n, d, dtype) + 3 * step
     # On a TPU the sketch is itself a matrix product, and a larger one than AᴴA.
-    if not affordable or direct < _SMALL or jax.default_backend() == "tpu":
-        return Plan(), best
-    return Plan(best, direct <= cost(best)), best
+    if affordable and direct > _SMALL and jax.default_backend() != "tpu":
+        return Plan(("gram", "sketch") if direct <= cost(best) else ("sketch",), best)
+    # A QR copies the matrix, and would gather a sharded one.
+    if isinstance(T, Dense) and not T.axes and k <= FEW_COLUMNS and (direct < _SMALL or n < 24 * d):
+        return Plan(("qr",) if direct < _TINY else ("gram", "qr"), best)
+    return Plan(("gram",), best)

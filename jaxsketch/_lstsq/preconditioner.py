@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._core import checks, streams
-from jaxsketch._core.numerics import epsilon, norm, real_dtype, when
+from jaxsketch._core.numerics import epsilon, norm, real_dtype
 from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float, column_norms
 from jaxsketch._core.program import program
 from jaxsketch._core.sketch import Sketch, check_fits
 from jaxsketch._core.status import HasStatus, Status
+from jaxsketch._core.xla import when
 from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, scale_of
 from jaxsketch._lstsq.start import expected_distortion, factor_sketch, sketched_rows
 
@@ -83,6 +84,6 @@ def _preconditioner(A: Operand, S: Sketch, ridge: Array) -> Preconditioner:
     d, real = A.shape[1], real_dtype(A.dtype)
     SA = sketched_rows(S, A)
     P = factor_sketch(SA, ridge.astype(real), spectral=True)
-    null_vector = P.core @ jnp.where(P.kept, 0, fixed_probe(d, A.dtype)) / P.scale[:, None]
+    null_vector = P.vectors @ jnp.where(P.kept, 0, fixed_probe(d, A.dtype)) / P.scale[:, None]
     status = sketch_status(A, SA, P.rank, null_vector, ~jnp.isnan(P.condition))
     return Preconditioner(P.rank, status, P, jnp.asarray(expected_distortion(d, S.shape[0]), real))

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxsketch._core.numerics import abs2, adjoint, divide, epsilon, norm, when
+from jaxsketch._core.dense import Dense
+from jaxsketch._core.numerics import abs2, adjoint, divide, norm
 from jaxsketch._core.operands import Operand, column_norms
+from jaxsketch._core.xla import short_sums, when
 from jaxsketch._linalg.factor import Factor, scale_of
 
 
@@ -18,6 +20,7 @@ class Measurement(NamedTuple):
     """What one pass over A tells about an iterate, per right-hand side."""
 
     h: Array  # The correction y solves WᴴGW y = h.
+    h_norm: Array
     error: Array  # The backward error.
     unit: Array  # A residual of that system of size e·unit leaves a backward error below e.
     residual_norm: Array
@@ -43,24 +46,18 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return jnp.where(top == 0, 0, top / bottom)
 
 
-def _karlson_walden(P: Factor, g: Array, h: Array, size: Array, misfit: Array) -> Array:
-    """‖(size²·ÂᴴÂ + misfit²·I)^(−½) g‖, with the factor standing in for Â."""
-    exact = norm(divide(adjoint(P.core) @ g, jnp.hypot(P.values[:, None] * size, misfit)))
-    bound = jnp.minimum(_ratio(norm(h), size), _ratio(norm(g), misfit))
+def _karlson_walden(P: Factor, h: Array, size: Array, misfit: Array) -> Array:
+    """‖(size²·ÂᴴÂ + misfit²·I)^(−½) g‖ for h = Wᴴg, where the factor stands in for Â."""
+    W = P.scale[:, None] * P.inverse
 
     def by_cholesky(column: tuple[Array, ...]) -> Array:
-        g, size, misfit = column
-        both = jnp.hypot(size, misfit)
-        damped = (size / both) ** 2 * P.core + (misfit / both) ** 2 * jnp.eye(len(g), dtype=g.dtype)
+        h, size, misfit = column
+        damped = misfit**2 * weakness + size**2 * jnp.eye(len(h), dtype=h.dtype)
         lower = lax.linalg.cholesky(damped, symmetrize_input=False)
-        return norm(solve_triangular(lower, g, lower=True)) / both
+        return jnp.sqrt(*short_sums(abs2(solve_triangular(lower, h, lower=True))))
 
-    # Dropping either term gives a bound. It will do if it is tiny, or the term was negligible.
-    loose = (bound > epsilon(g.dtype) / 2 * P.frobenius) & (misfit * P.condition > size)
-    sharp = when(
-        ~P.spectral & loose.any(), lambda: lax.map(by_cholesky, (g.T, size, misfit)), bound
-    )
-    return jnp.where(P.spectral, exact, jnp.fmin(sharp, bound))
+    weakness = Dense(W).hdot(W)
+    return lax.map(by_cholesky, (h.T, size, misfit))
 
 
 class Tall(NamedTuple):
@@ -80,15 +77,28 @@ class Tall(NamedTuple):
     def update(self, P: Factor, iterate: tuple[Array, ...], Y: Array) -> tuple[Array, ...]:
         return (iterate[0] + P.inverse @ Y,)
 
-    def measure(self, P: Factor, iterate: tuple[Array, ...]) -> Measurement:
+    def measure(self, P: Factor, iterate: tuple[Array, ...], aim: Array) -> Measurement:
+        """With B near 1 in size, nothing that is squared here can overflow."""
         (X,), scale = iterate, P.scale[:, None]
         gradient, squares = self.A.sum_blocks(_gradient, self.B, X)
         gradient = gradient - self.ridge * X
-        h = adjoint(adjoint(gradient) @ P.inverse)
-        size = norm(scale * X)
-        misfit = jnp.sqrt(squares + abs2(jnp.sqrt(self.ridge) * X).sum(0))
-        error = divide(_karlson_walden(P, gradient / scale, h, size, misfit), P.frobenius)
-        return Measurement(h, error, jnp.hypot(P.frobenius * size, misfit), jnp.sqrt(squares))
+        h, g = adjoint(adjoint(gradient) @ P.inverse), gradient / scale
+        sums = short_sums(*map(abs2, (h, g, scale * X, jnp.sqrt(self.ridge) * X)))
+        h_norm, g_norm, size, misfit = map(jnp.sqrt, (*sums[:3], squares + sums[3]))
+
+        def by_singular_values() -> Array:
+            terms = divide(adjoint(P.vectors) @ g, jnp.hypot(P.values[:, None] * size, misfit))
+            return jnp.sqrt(*short_sums(abs2(terms)))
+
+        # The estimate lies between these. The upper one will do unless it decides the outcome.
+        lower = _ratio(h_norm, size + misfit * P.condition)
+        upper = jnp.minimum(_ratio(h_norm, size), _ratio(g_norm, misfit))
+        enough = aim * P.frobenius
+        loose = (upper > jnp.maximum(enough, 3 * lower)) & (lower < 100 * enough)
+        sharp = when(~P.spectral & loose.any(), lambda: _karlson_walden(P, h, size, misfit), upper)
+        error = divide(when(P.spectral, by_singular_values, jnp.fmin(sharp, upper)), P.frobenius)
+        unit = jnp.maximum(P.frobenius * size, misfit)
+        return Measurement(h, h_norm, error, unit, jnp.sqrt(squares))
 
 
 class Wide(NamedTuple):
@@ -104,7 +114,8 @@ class Wide(NamedTuple):
     def update(self, P: Factor, iterate: tuple[Array, ...], Y: Array) -> tuple[Array, ...]:
         return iterate[0] + self.T.dot(P.inverse @ Y), iterate[1] + Y
 
-    def measure(self, P: Factor, iterate: tuple[Array, ...]) -> Measurement:
+    def measure(self, P: Factor, iterate: tuple[Array, ...], aim: Array) -> Measurement:
+        del aim
         X, V = iterate
         R = self.B - self.T.careful_hdot(X)
         excess = R - self.ridge * (P.inverse @ V)
@@ -121,7 +132,8 @@ class Wide(NamedTuple):
 
         split = _ratio(norm(excess - unreachable), size) + by_changing_columns(unreachable)
         error = jnp.minimum(split, by_changing_columns(excess)) / len(X) ** 0.5
-        return Measurement(h, error, divide(norm(h), error * P.condition * P.frobenius), norm(R))
+        unit = divide(norm(h), error * P.condition * P.frobenius)
+        return Measurement(h, norm(h), error, unit, norm(R))
 
 
 Problem = Tall | Wide

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core.numerics import divide, epsilon, norm
+from jaxsketch._core.numerics import divide, epsilon
 from jaxsketch._linalg.factor import Factor
 from jaxsketch._lstsq.iterations import conjugate_gradients, heavy_ball
 from jaxsketch._lstsq.problems import Problem, preconditioned
@@ -51,19 +51,19 @@ def refine(
 
     def one_round(state: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
         last, was_active, rounds = state
-        now = problem.measure(P, last.iterate)
+        now = problem.measure(P, last.iterate, aim)
         settled = (now.error <= attainable(P)) & (now.error > last.error / 4)
         active = was_active & (now.error > aim) & ~settled
         active = active & (last.steps < budget) & (rounds < _MAX_ROUNDS)
         h = jnp.where(active, now.h, 0)
-        reduction = jnp.clip(divide(aim * now.unit / 2, norm(h)), floor, 0.25)
+        target = jnp.clip(aim * now.unit / 2, floor * now.h_norm, now.h_norm / 4)
         if method == "cg":
             # Trust the expected rate for two rounds only, in case it is what holds us up.
             rate = jnp.where(rounds < 2, distortion + P.rounding, 1)
-            Y, steps = conjugate_gradients(M, h, reduction, budget - last.steps, rate)[:2]
+            Y, steps = conjugate_gradients(M, h, target, budget - last.steps, rate)[:2]
         else:
             tuning = distortion if method == "momentum" else 0.0
-            Y, steps = heavy_ball(M, h, reduction, budget - last.steps, tuning)
+            Y, steps = heavy_ball(M, h, target, budget - last.steps, tuning)
         steps = last.steps + jnp.maximum(steps, active.any())
         iterate = problem.update(P, last.iterate, jnp.where(active, Y, 0))
         return Progress(iterate, now.error, now.residual_norm, steps), active, rounds + 1

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core.numerics import binary_scale, select, when
+from jaxsketch._core.numerics import binary_scale
 from jaxsketch._core.status import HasStatus, Status
+from jaxsketch._core.xla import select, when
 from jaxsketch._linalg.factor import Factor, resolve
 from jaxsketch._lstsq.problems import Problem
 from jaxsketch._lstsq.refine import Progress, attainable, refine

@@ -9,25 +9,24 @@ from jax import Array
 
 from jaxsketch._core import streams
 from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import adjoint, real_dtype, when
 from jaxsketch._core.operands import Operand
 from jaxsketch._core.sketch import Sketch, draw
+from jaxsketch._core.xla import when
 from jaxsketch._linalg import factor
 from jaxsketch._linalg.basis import gram
 from jaxsketch._linalg.factor import Factor
 from jaxsketch._lstsq.iterations import conjugate_gradients
-from jaxsketch._lstsq.plan import NNZ, Plan
+from jaxsketch._lstsq.plan import FEW_COLUMNS, NNZ, Plan
 from jaxsketch._lstsq.problems import Problem, Tall, preconditioned
 from jaxsketch._sketches.hashing import sparse_sign
 
-_FEW_COLUMNS = 4  # With more right-hand sides, one eigendecomposition beats a Cholesky for each.
 _PROBE_STEPS = 60
 _STEP_LENGTHS = (1 / 50, 5)  # Within these, the error estimate is off by a small factor at most.
 
 
 class Start(NamedTuple):
     P: Factor
-    moment: Array  # MᴴB for the matrix M that was factored, so W Wᴴ moment solves M x ≈ B.
+    guess: Array  # W times this solves the problem that was factored. It may have no columns.
     distortion: Array  # What theory expects of the sketch behind P; 0 if there is none.
 
 
@@ -60,36 +59,50 @@ def _sketch_both(S: Sketch, T: Any, B: Any) -> tuple[Array, Array | None]:
     return sketched_rows(S, T), None if B is None else sketched_rows(S, Dense(B, T.axes))
 
 
+def _start(P: Factor, moment: Array, distortion: float = 0.0) -> Start:
+    return Start(P, Dense(P.inverse).hdot(moment), jnp.asarray(distortion, P.scale.dtype))
+
+
+def _by_householder(T: Dense, B: Array | None, ridge: Array) -> Start:
+    """A QR of [T B], on top of the rows of the ridge."""
+    d, M = T.shape[1], T.data if B is None else jnp.hstack([T.data, B])
+    penalty = jnp.sqrt(ridge) * jnp.eye(d, M.shape[1], dtype=M.dtype)
+    R = jnp.linalg.qr(jnp.vstack([M, penalty]), mode="r")[:d]
+    return Start(factor.from_triangle(R[:, :d]), R[:, d:], jnp.zeros_like(ridge))
+
+
 def make_start(
     key: Array, problem: Problem, plan: Plan, sketch_both: Callable[..., Any] = _sketch_both
 ) -> Start:
-    """Factor T or its sketch, as `plan` says. A stream brings its own `sketch_both`."""
+    """Follow the routes of `plan` until a factor is usable. A stream has its own `sketch_both`."""
     T, ridge, (n, d) = problem.T, problem.ridge, problem.T.shape
     B = problem.B if isinstance(problem, Tall) else None
-    spectral = B is not None and B.shape[1] > _FEW_COLUMNS
-    real = real_dtype(T.dtype)
+    spectral = B is not None and B.shape[1] > FEW_COLUMNS
 
-    def from_sketch(m: int) -> Start:
-        S = draw(plan.family or functools.partial(sparse_sign, nnz=NNZ), key, m, n)
+    def by_gram() -> Start:
+        G, moment = T.sum_blocks(_gram_and_moment, B, dense=True)
+        return _start(factor.from_gram(G, ridge, spectral), moment)
+
+    def by_sketch() -> Start:
+        S = draw(plan.family or functools.partial(sparse_sign, nnz=NNZ), key, plan.m, n)
         SA, SB = sketch_both(S, T, B)
         # If the Gram matrix of A was too singular, that of its sketch will be too.
-        P = factor.from_rows(SA, ridge) if plan.direct else factor_sketch(SA, ridge, spectral)
-        return Start(P, _moment(Dense(SA), SB), jnp.asarray(expected_distortion(d, m), real))
+        tried = "gram" in plan.routes
+        P = factor.from_rows(SA, ridge) if tried else factor_sketch(SA, ridge, spectral)
+        return _start(P, _moment(Dense(SA), SB), expected_distortion(d, plan.m))
 
-    if plan.m is not None and not plan.direct:
-        return from_sketch(plan.m)
-    G, moment = T.sum_blocks(_gram_and_moment, B, dense=True)
-    start = Start(factor.from_gram(G, ridge, spectral), moment, jnp.zeros((), real))
-    if plan.m is None:
-        return start
-    return when(~start.P.usable, functools.partial(from_sketch, plan.m), start)
+    routes = {"gram": by_gram, "sketch": by_sketch, "qr": lambda: _by_householder(T, B, ridge)}
+    start = routes[plan.routes[0]]()
+    for name in plan.routes[1:]:
+        start = when(~start.P.usable, routes[name], start)
+    return start
 
 
 def first_iterate(problem: Problem, start: Start) -> tuple[Array, ...]:
     """The sketch-and-solve answer where there is one, else zero."""
-    if start.moment.shape[1] == 0:
+    if start.guess.shape[1] == 0:
         return problem.zero()
-    return problem.update(start.P, problem.zero(), adjoint(start.P.inverse) @ start.moment)
+    return problem.update(start.P, problem.zero(), start.guess)
 
 
 def believable(key: Array, problem: Problem, P: Factor, foreign: bool) -> Array:
@@ -105,7 +118,7 @@ def believable(key: Array, problem: Problem, P: Factor, foreign: bool) -> Array:
     def probe() -> Array:
         z = streams.normal(streams.seed_for(key, streams.Stream.PROBE), (d, 1), P.inverse.dtype)
         M = functools.partial(preconditioned, problem.T, problem.ridge, P)
-        run = conjugate_gradients(M, z, 1e-4 / d**0.5, _PROBE_STEPS, 1.0)
+        run = conjugate_gradients(M, z, 1e-4, _PROBE_STEPS, 1.0)
         low, high = _STEP_LENGTHS
         return (run.reached & (run.shortest > low) & (run.longest < high))[0]
 

@@ -14,15 +14,15 @@ from jaxsketch._sketches.seeded import Tiled, check_at_most, shape_and_seed
 class Gaussian(Tiled, name="gaussian"):
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         m = self.shape[0]
-        return streams.to_normal(streams.words(self.seed, j, indices(m)[None]), dtype) * m**-0.5
+        return streams.to_normal(streams.words(self.seed, j, indices(m)[:, None]), dtype) * m**-0.5
 
 
 class Rademacher(Tiled, name="rademacher"):
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         m = self.shape[0]
-        words = streams.stored_words(self.seed, j, indices(-(-m // 32))[None])
-        bits = words[:, :, None] >> jnp.arange(32, dtype=jnp.uint32)
-        return (streams.to_sign(bits, dtype) * m**-0.5).reshape(len(j), -1)[:, :m]
+        words = streams.stored_words(self.seed, j, indices(-(-m // 32))[:, None])
+        bits = words[:, None] >> jnp.arange(32, dtype=jnp.uint32)[:, None]
+        return (streams.to_sign(bits, dtype) * m**-0.5).reshape(-1, j.size)[:m]
 
 
 class Achlioptas(Tiled, name="achlioptas"):
@@ -30,7 +30,7 @@ class Achlioptas(Tiled, name="achlioptas"):
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         m = self.shape[0]
-        words = streams.words(self.seed, j, indices(m)[None])
+        words = streams.words(self.seed, j, indices(m)[:, None])
         kept = (words >> 1) < np.uint32(round(self.density * 2**31))
         return jnp.where(kept, streams.to_sign(words, dtype) * (self.density * m) ** -0.5, 0)
 

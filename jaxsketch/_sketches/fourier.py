@@ -67,7 +67,7 @@ class Srft(Fourier, name="srft"):
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         m, n = self.shape
-        angles = _angles(self._picks()[None], j, n, dtype)
+        angles = _angles(self._picks()[:, None], j, n, dtype)
         scale = streams.signs(self.seed, j, dtype) * m**-0.5
         return lax.complex(jnp.cos(angles) * scale, -jnp.sin(angles) * scale)
 
@@ -81,7 +81,7 @@ class Srct(Fourier, name="srct"):
         return jnp.sqrt(jnp.where(picks == 0, 1, 2).astype(dtype) / self.shape[0])
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
-        picks = self._picks()[None]
+        picks = self._picks()[:, None]
         angles = _angles(picks, 2 * j + 1, 4 * self.shape[1], dtype)
         return jnp.cos(angles) * self._scales(picks, dtype) * streams.signs(self.seed, j, dtype)
 

@@ -29,8 +29,12 @@ def hadamard(X: Array) -> Array:
     stages, done = -(-bits // _RADIX_BITS), 0
     for stage in range(stages):
         step = (bits - done) // (stages - stage)
-        H = _sylvester(step, real_dtype(X.dtype))
-        X = jnp.einsum("ij,ajb->aib", H, X.reshape(2**done, 2**step, (n >> (done + step)) * k))
+        H, X = (
+            _sylvester(step, real_dtype(X.dtype)),
+            X.reshape(n >> (done + step), 2**step, k << done),
+        )
+        # With H broadcast, XLA multiplies in place; otherwise it transposes X there and back.
+        X = jnp.broadcast_to(H, (len(X), *H.shape)) @ X if k << done >= 16 else H @ X
         done += step
     return X.reshape(n, k)
 

@@ -8,6 +8,7 @@ from jaxsketch._core import checks, streams
 from jaxsketch._core.sketch import Sketch, static
 from jaxsketch._core.sparse import Sparse
 from jaxsketch._core.streams import Stream, indices
+from jaxsketch._core.xla import stored
 from jaxsketch._sketches.seeded import Tiled, shape_and_seed
 
 
@@ -28,7 +29,7 @@ class SparseSign(Tiled, name="sparse_sign"):
         # Dividing by a constant compiles to a multiplication, and there are at most two sizes.
         small, large = sizes.min(), sizes.max()
         slots = jnp.where(sizes == small, words % (2 * small), words % (2 * large))
-        return lax.optimization_barrier(slots.astype(jnp.int32))
+        return stored(slots.astype(jnp.int32))
 
     def _entries(self, j: Array, dtype: np.dtype) -> tuple[Array, Array]:
         """The rows and the values of the nonzeros of columns j, each of shape (nnz, len(j))."""
@@ -38,8 +39,10 @@ class SparseSign(Tiled, name="sparse_sign"):
         return firsts + jnp.where(minus, slots - sizes, slots), jnp.where(minus, -value, value)
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
-        rows, values = self._entries(j[:, 0], dtype)
-        return jnp.where(rows[:, :, None] == indices(self.shape[0]), values[:, :, None], 0).sum(0)
+        rows, values = self._entries(j[0], dtype)
+        return jnp.where(rows[:, None] == indices(self.shape[0])[:, None], values[:, None], 0).sum(
+            0
+        )
 
     def _rows(self, block: Array, start: Array | int) -> Array:
         # A TPU scatters slowly and multiplies almost for free.

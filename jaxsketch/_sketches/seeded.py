@@ -37,21 +37,21 @@ class Tiled(Sketch):
     seed: Array
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
-        """Sᵀ[j], for a column `j` of indices and the real `dtype` to compute in."""
+        """S[:, j], for a row `j` of indices and the real `dtype` to compute in."""
         raise NotImplementedError
 
     def _matrix(self, dtype: np.dtype) -> Array:
-        columns = self._columns(streams.indices(self.shape[1])[:, None], real_dtype(dtype))
-        return columns.T.astype(self._result_dtype(dtype))
+        columns = self._columns(streams.indices(self.shape[1])[None], real_dtype(dtype))
+        return columns.astype(self._result_dtype(dtype))
 
     def _rows(self, block: Array, start: Array | int) -> Array:
         (rows, k), m = block.shape, self.shape[0]
-        zeros = jnp.zeros_like(block, self._result_dtype(block.dtype), (k, m))
+        zeros = jnp.zeros_like(block, self._result_dtype(block.dtype), (m, k))
         shared = (self, jnp.asarray(start, jnp.int32))
-        return fold_tiles(_add_tile, zeros, shared, block, tile_size(rows, _TILE // max(m, k))).T
+        return fold_tiles(_add_tile, zeros, shared, block, tile_size(rows, _TILE // max(m, k)))
 
 
 def _add_tile(total: Array, shared: tuple[Tiled, Array], tile: Array, offset: Array) -> Array:
     S, start = shared
     j = start + offset + streams.indices(len(tile))
-    return total + tile.T @ S._columns(j[:, None], real_dtype(tile.dtype))
+    return total + S._columns(j[None], real_dtype(tile.dtype)) @ tile
