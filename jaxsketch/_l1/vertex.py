@@ -42,6 +42,13 @@ def interpolate(rows: Array, values: Array, missing: Array) -> Array:
     return jnp.linalg.solve(square / lengths[:, None], jnp.where(missing, 0, values / lengths))
 
 
+def _balanced(U: Array, dual: Array, rows: Array, tau: Array) -> Array:
+    """Restore Uᵀu = 0, which rounding wears away, through the rows whose duals are free to move."""
+    at_rows = jax.linear_transpose(lambda r: interpolate(U[rows], r, rows < 0), dual[rows])
+    balanced = dual.at[rows].add(-at_rows(dual @ U)[0])
+    return jnp.where(((balanced <= tau) & (balanced >= tau - 1)).all(), balanced, dual)
+
+
 @jax.jit
 def fit(U: Array, b: Array, eligible: Array, tau: Array, tol: Array) -> Fit:
     """Solve the program, then snap to the vertex on `eligible` rows if that is no worse."""
@@ -52,4 +59,5 @@ def fit(U: Array, b: Array, eligible: Array, tau: Array, tol: Array) -> Fit:
     vertex = point.c + interpolate(U[rows], r[rows], rows < 0)
     rounding = 4 * epsilon(b.dtype) * jnp.abs(b[rows]).sum()
     better = point.gap(b - vertex @ Ut) <= point.gap(r) + rounding
-    return Fit(jnp.where(better, vertex, point.c), point.dual(tau), rows, steps, steps == MAX_STEPS)
+    dual = _balanced(U, point.dual(tau), rows, tau)
+    return Fit(jnp.where(better, vertex, point.c), dual, rows, steps, steps == MAX_STEPS)

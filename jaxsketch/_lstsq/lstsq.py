@@ -133,9 +133,14 @@ def plan_for(problem: Problem, sketch: Family | None, m: int | None, method: str
     T = problem.T
     devices = math.prod(mesh_of(T).shape[axis] for axis in T.axes)
     plan = make_plan(T, problem.B.shape[1], method, devices=devices)
-    if sketch is None and m is None:
-        return plan
-    return Plan(("sketch",), m or min(plan.m, T.shape[0]), sketch)
+    if sketch is not None or m is not None:
+        return Plan(("sketch",), m or min(plan.m, T.shape[0]), sketch)
+    # An ill-conditioned wide problem needs singular vectors, which a QR does not give.
+    return (
+        plan._replace(routes=("gram",))
+        if isinstance(problem, Wide) and "qr" in plan.routes
+        else plan
+    )
 
 
 def least_squares(

@@ -101,6 +101,15 @@ class Tall(NamedTuple):
         return Measurement(h, h_norm, error, unit, jnp.sqrt(squares))
 
 
+def _without_noise(P: Factor, h: Array, noise: Array) -> Array:
+    """Drop the parts of a residual that are both at rounding level and minor.
+
+    Chasing them along a weak direction would leave a residual of (κ·eps)² along the strong ones.
+    """
+    parts = jnp.abs(h) * P.values[:, None]
+    return jnp.where(P.spectral & (parts < jnp.minimum(noise, parts.max(0) / 4)), 0, h)
+
+
 class Wide(NamedTuple):
     """x = T G⁺b with T = Aᴴ. An iterate is (x, v), where x = T W v up to rounding."""
 
@@ -120,7 +129,7 @@ class Wide(NamedTuple):
         R = self.B - self.T.careful_hdot(X)
         excess = R - self.ridge * (P.inverse @ V)
         unreachable = P.null @ (adjoint(P.null) @ excess)
-        h = adjoint(P.inverse) @ excess
+        h = _without_noise(P, adjoint(P.inverse) @ excess, epsilon(X.dtype) * norm(X) / 2)
 
         # P scales the rows of A, but the error is defined with its columns scaled. These upper
         # bounds on Karlson and Waldén's estimate use A alone.

@@ -58,7 +58,7 @@ def test_least_norm_solutions_with_any_rank_and_ridge(n, d, dtype, options):
 
 
 def test_wide_problems_are_backward_stable():
-    for kappa in (1e3, 1e7, 1e11):
+    for kappa in (1e3, 1e7, 1e10, 1e12):
         A, B = conditioned(12, 300, kappa), random((12, 6), seed=3)
         result = jsk.lstsq(KEY, A, B, m=96)
         assert result.converged.all()
