@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2, adjoint, divide, norm
+from jaxsketch._core.numerics import abs2, adjoint, divide, epsilon, norm
 from jaxsketch._core.operands import Operand, column_norms
 from jaxsketch._core.xla import short_sums, when
 from jaxsketch._linalg.factor import Factor, scale_of
