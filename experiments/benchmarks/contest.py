@@ -39,8 +39,9 @@ class Contest:
     yardsticks: dict[str, Callable[[], Any]] = dataclasses.field(default_factory=dict)
 
 
-def _kilobytes(field: str) -> int:
-    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+def process_megabytes(field: str) -> float:
+    """A field of Linux's account of this process's memory."""
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 976.6
 
 
 def _time(function: Callable[[], Any]) -> tuple[Any, float]:
@@ -55,9 +56,9 @@ def _first_call(function: Callable[[], Any]) -> tuple[Any, float, float]:
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
-        before = _kilobytes("VmRSS")
+        before = process_megabytes("VmRSS")
     result, seconds = _time(function)
-    return result, seconds, before if np.isnan(before) else (_kilobytes("VmHWM") - before) / 1e3
+    return result, seconds, before if np.isnan(before) else process_megabytes("VmHWM") - before
 
 
 def hold(contest: Contest, rounds: int) -> dict[str, Any]:

@@ -29,3 +29,10 @@ def test_uniform_integers_have_no_modulo_bias(bound):
     draw = jax.jit(lambda: streams.uniform_below(SEED, divmod(bound, 2**32), 20_000))
     high, low = np.asarray(draw(), float)
     assert stats.kstest((high * 2**32 + low) / bound, "uniform").pvalue > FALSE_ALARM
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 3e-8), (np.float32, 1e-6)])
+def test_normals_are_the_inverse_cdf_out_to_the_last_value(dtype, tol):
+    odd = np.r_[np.arange(1 - 2**24, 2**24, 202), np.arange(2**24 - 999, 2**24, 2)]
+    normals = jax.jit(streams.to_normal, static_argnums=1)((odd << 7).astype(np.uint32), dtype)
+    np.testing.assert_allclose(normals, stats.norm.ppf((1 + odd / 2**24) / 2), rtol=tol)

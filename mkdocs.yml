@@ -1,0 +1,31 @@
+site_name: jaxsketch
+theme: readthedocs
+nav:
+  - Overview: index.md
+  - Choosing a sketch and m: sketches.md
+  - Least squares: least-squares.md
+  - Derivatives and layers: derivatives.md
+  - ℓ1 and quantile regression: l1.md
+  - Low rank, traces and products: spectra.md
+  - Theory, measured: theory.md
+  - Devices, hosts and streams: scaling.md
+  - Performance: performance.md
+  - Coming from other libraries: migrating.md
+  - API: api.md
+  - Contributing: contributing.md
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            filters: ["!^_"]
+            members_order: source
+            show_bases: false
+            show_source: false
+            show_root_toc_entry: false
