@@ -25,6 +25,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as users do, which is slow")
+
+
+def pytest_configure(config):
+    """Most of the suite's time is code generation, so by default XLA does little of it."""
+    if not config.getoption("--optimised"):
+        flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+        if jax.__version_info__ < (0, 11):
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
     """Thousands of live programs would use up the memory maps that Linux gives a process."""

@@ -105,7 +105,8 @@ def directional_difference(function, point, direction, step=1e-5):
 
 def working_memory(function, *args):
     """The bytes that the compiled program needs beyond its arguments and results."""
-    return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
+    usual = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
+    return jax.jit(function).lower(*args).compile(usual).memory_analysis().temp_size_in_bytes
 
 
 def spec(*shape, dtype=np.float64):

@@ -1,4 +1,4 @@
-"""One of two processes: `one_host.py ADDRESS INDEX ROWS.npz` prints what they compute together."""
+"""One of two processes: given ADDRESS INDEX ROWS.npz, it prints what they compute together."""
 
 import json
 import sys

@@ -97,5 +97,5 @@ def test_bfloat16_lowers_and_lower_precision_is_an_opt_in():
 
 
 def test_a_tpu_multiplies_where_a_gpu_scatters():
-    assert "scatter" not in lowered(lambda A: S() @ A, ["tpu"])
-    assert "scatter" in lowered(lambda A: S() @ A, ["cuda"])
+    assert "stablehlo.scatter" not in lowered(lambda A: S() @ A, ["tpu"])
+    assert "stablehlo.scatter" in lowered(lambda A: S() @ A, ["cuda"])

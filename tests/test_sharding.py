@@ -28,12 +28,13 @@ def shard(mesh, *arrays):
 
 
 def collectives(compiled):
-    """The kind of each collective in a compiled program, and how many numbers it gives."""
+    """The kind and the size of each array that a collective in a compiled program gives."""
     kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
     found = re.findall(rf"= (.*?) ({kinds})(?:-start)?\(", compiled.as_text())
     return [
-        (kind, sum(int(np.prod(json.loads(shape))) for shape in re.findall(r"\[[\d,]*\]", shapes)))
+        (kind, int(np.prod(json.loads(shape))))
         for shapes, kind in found
+        for shape in re.findall(r"\[[\d,]*\]", shapes)
     ]
 
 
@@ -60,7 +61,7 @@ def test_lstsq_and_its_gradient(mesh):
         x = jsk.lstsq(KEY, A, b, m=M).x
         return x.sum(), x
 
-    (dA, db), x = run_sharded(mesh, jax.grad(total, (0, 1), has_aux=True), M * (D + 1) + D * D)
+    (dA, db), x = run_sharded(mesh, jax.grad(total, (0, 1), has_aux=True), M * D)
     expected, y = np.linalg.lstsq(A, b)[0], np.linalg.solve(A.T @ A, np.ones(D))
     assert_close(x, expected, 1e-13)
     assert_close(db, A @ y, 1e-12)
@@ -75,14 +76,14 @@ def test_a_device_holds_only_its_share_of_a_large_problem(mesh):
     assert compiled.memory_analysis().temp_size_in_bytes < 0.5 * n * d  # Half of a device's rows.
     found = collectives(compiled)
     assert {kind for kind, _ in found} == {"all-reduce"}
-    assert ("all-reduce", d) in found and max(size for _, size in found) <= 800 * (d + 1)
+    assert ("all-reduce", d) in found and max(size for _, size in found) <= 800 * d
 
 
 def test_sketched_solves_and_layers(mesh):
     def both(A, b):
         return jsk.sketch_and_solve(S, A, b).x, jsk.ridge_layer(None, A, b, A, ridge=2.0)
 
-    x, predictions = run_sharded(mesh, both, M * (D + 1) + D * D)
+    x, predictions = run_sharded(mesh, both, M * D)
     assert_close(x, np.linalg.lstsq(S @ A, S @ b)[0], 1e-12)
     assert_close(predictions, A @ np.linalg.solve(A.T @ A + 2 * np.eye(D), A.T @ b), 1e-12)
 
@@ -95,7 +96,7 @@ def test_leverage_products_and_svd(mesh):
             jsk.svd(KEY, A, 2, oversample=2),
         )
 
-    scores, product, triplets = run_sharded(mesh, three, 2 * M * D + D * D)
+    scores, product, triplets = run_sharded(mesh, three, M * D)
     assert_close(scores, (np.linalg.qr(A)[0] ** 2).sum(1), 1e-12)
     assert_close(product, np.asarray(S @ A).T @ np.asarray(S @ A), 1e-12)
     for part, expected in zip(triplets, jsk.svd(KEY, A, 2, oversample=2), strict=True):
@@ -144,7 +145,7 @@ def run_twice(arguments):
 def test_two_processes_each_hold_half_of_the_rows(tmp_path):
     for index in range(2):
         np.savez(tmp_path / f"{index}.npz", A=np.split(A, 2)[index], b=np.split(b, 2)[index])
-    runs = run_twice(lambda address, i: ("tests/one_host.py", address, i, tmp_path / f"{i}.npz"))
+    runs = run_twice(lambda address, i: ("-m", "tests.one_host", address, i, tmp_path / f"{i}.npz"))
     for run in runs:
         sketch, x, samples = json.loads(run.stdout.splitlines()[-1])
         assert_close(sketch, jsk.srht(KEY, 10, N) @ A, 1e-13)

@@ -21,10 +21,15 @@ _RUN = 64  # Rows that `careful_hdot` adds up one after another.
 _PANEL = 128  # The narrowest panel of columns that still multiplies at full speed.
 
 
+def take_rows(block: Array, rows: Array) -> Array:
+    """block[rows], and zero where an index is out of range."""
+    return block.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Dense:
-    """A matrix, and the mesh axes that share out its rows. `Sparse` has the same methods."""
+    """A matrix, and the mesh axes that share out its rows. `Sparse` has most of its methods."""
 
     data: Array
     axes: Axes = dataclasses.field(default=(), metadata={"static": True})
@@ -49,6 +54,12 @@ class Dense:
 
     def todense(self) -> Array:
         return self.data
+
+    def take(self, rows: Array) -> Array:
+        """A[rows], each device giving the rows it has; zero for an index of −1."""
+        return sum_over_devices(
+            lambda own, rows, at: take_rows(own, rows - at), self.axes, self.data, rows
+        )
 
     def dot(self, X: Array) -> Array:
         """A X."""

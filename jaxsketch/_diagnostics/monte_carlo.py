@@ -53,7 +53,7 @@ def monte_carlo(
         batch_size = checks.integer("batch_size", batch_size)
     trial = as_pytree(trial)
     mesh = _mesh_for(trial, key)
-    if isinstance(mesh, Mesh):
+    if isinstance(mesh, Mesh) and jax.process_count() == 1:  # Frees data tied to one device.
         trial, key = jax.device_put((trial, key), NamedSharding(mesh, PartitionSpec()))
     return _run(trial, key, trials, batch_size, mesh)
 

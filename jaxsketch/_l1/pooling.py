@@ -10,25 +10,19 @@ from jax import Array, lax
 
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import abs2, epsilon
-from jaxsketch._core.sharding import sum_over_devices
 from jaxsketch._core.xla import when
 from jaxsketch._l1.embedding import sample_rows
 from jaxsketch._l1.vertex import Fit, fit
-from jaxsketch._sketches.sampling import RowSample, take_rows
+from jaxsketch._sketches.sampling import RowSample
 
 _MAX_REPAIRS = 4
-
-
-def gather(M: Dense, rows: Array) -> Array:
-    """M[rows], each device giving the rows it has; zero for an index of −1."""
-    return sum_over_devices(lambda own, rows, at: take_rows(own, rows - at), M.axes, M.data, rows)
 
 
 def fit_sample(S: RowSample, U: Dense, b: Array, tau: Array, tol: Array) -> Fit:
     """The fit on a weighted sample. Its `dual` is the sample's."""
     scales = S.scales(b.dtype)
     scales = scales / scales.mean()
-    small = fit(gather(U, S.rows) * scales[:, None], b[S.rows] * scales, scales > 0, tau, tol)
+    small = fit(Dense(U.take(S.rows) * scales[:, None]), b[S.rows] * scales, scales > 0, tau, tol)
     return small._replace(rows=jnp.where(small.rows < 0, -1, S.rows[small.rows]))
 
 
@@ -37,7 +31,7 @@ def fit_exactly(key: Array, U: Dense, b: Array, tau: Array, tol: Array) -> Fit:
     n, d = U.shape
 
     def fit_all() -> Fit:
-        return fit(U.data, b, jnp.ones(n, bool), tau, tol)
+        return fit(U, b, jnp.ones(n, bool), tau, tol)
 
     # A sample of m rows leaves about n·√(d/m) signs in doubt; this m balances the two programs.
     m = round(((d + 1) * n) ** (2 / 3))
@@ -74,7 +68,7 @@ def _fit_pooled(
     sums = jnp.where(cap > 0, jnp.clip(r, -cap, cap), r) @ pools
 
     small = fit(
-        jnp.concatenate([gather(U, near), U.careful_hdot(pools).T]),
+        Dense(jnp.concatenate([U.take(near), U.careful_hdot(pools).T])),
         jnp.concatenate([r[near], sums]),
         jnp.arange(m + 2) < m,
         tau,

@@ -16,7 +16,7 @@ from jaxsketch._core.program import arithmetic, program
 from jaxsketch._core.status import HasStatus, Status
 from jaxsketch._l1.embedding import lewis_sample
 from jaxsketch._l1.interior_point import pinball, row_gaps
-from jaxsketch._l1.pooling import fit_exactly, fit_sample, gather
+from jaxsketch._l1.pooling import fit_exactly, fit_sample
 from jaxsketch._l1.vertex import interpolate
 from jaxsketch._linalg.basis import orthonormal_basis
 
@@ -157,8 +157,8 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     def nearby(A: Operand, b: Array, tau: Array) -> tuple[Array, Array]:
         """The fit that keeps the same rows interpolated, and its loss Σ uᵢrᵢ."""
-        r = gather(Dense(b[:, None] - A.dot(result.x[:, None]), A.axes), rows)[:, 0]
-        basis = gather(Dense(A.dot(W), A.axes), rows)
+        r = Dense(b[:, None] - A.dot(result.x[:, None]), A.axes).take(rows)[:, 0]
+        basis = Dense(A.dot(W), A.axes).take(rows)
         x = result.x + W @ interpolate(basis, r - lax.stop_gradient(r), rows < 0)
         u = dual + (tau - lax.stop_gradient(tau))
         return x, 2 * u @ (b - A.dot(x[:, None])[:, 0])

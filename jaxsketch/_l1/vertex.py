@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import divide, epsilon
 from jaxsketch._l1.interior_point import MAX_STEPS, interior_point
 
@@ -18,15 +19,16 @@ class Fit(NamedTuple):
     exhausted: Array  # Whether the steps ran out.
 
 
-def _independent_rows(Ut: Array, priority: Array) -> Array:
+def _independent_rows(U: Dense, priority: Array) -> Array:
     """Gram–Schmidt on the rows, each time taking the one with the most weighted length left."""
+    Ut = U.data.T
     d, lengths = len(Ut), (Ut * Ut).sum(0)
 
     def pick(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
         basis, left = state
         scores = jnp.where(left > 16 * d * epsilon(Ut.dtype) * lengths, priority * left, 0)
         row = jnp.argmax(scores).astype(jnp.int32)
-        v = Ut[:, row]
+        v = U.take(row[None])[0]
         for _ in range(2):  # Twice is enough for orthogonality.
             v = v - (basis @ v) @ basis
         v = jnp.where(scores[row] > 0, divide(v, jnp.linalg.norm(v)), 0)
@@ -42,21 +44,21 @@ def interpolate(rows: Array, values: Array, missing: Array) -> Array:
     return jnp.linalg.solve(square / lengths[:, None], jnp.where(missing, 0, values / lengths))
 
 
-def _balanced(U: Array, dual: Array, rows: Array, tau: Array) -> Array:
+def _balanced(U: Dense, dual: Array, rows: Array, tau: Array) -> Array:
     """Restore Uᵀu = 0, which rounding wears away, through the rows whose duals are free to move."""
-    at_rows = jax.linear_transpose(lambda r: interpolate(U[rows], r, rows < 0), dual[rows])
-    balanced = dual.at[rows].add(-at_rows(dual @ U)[0])
+    at_rows = jax.linear_transpose(lambda r: interpolate(U.take(rows), r, rows < 0), dual[rows])
+    balanced = dual.at[rows].add(-at_rows(dual @ U.data)[0])
     return jnp.where(((balanced <= tau) & (balanced >= tau - 1)).all(), balanced, dual)
 
 
 @jax.jit
-def fit(U: Array, b: Array, eligible: Array, tau: Array, tol: Array) -> Fit:
+def fit(U: Dense, b: Array, eligible: Array, tau: Array, tol: Array) -> Fit:
     """Solve the program, then snap to the vertex on `eligible` rows if that is no worse."""
-    Ut = U.T
+    Ut = U.data.T
     point, steps = interior_point(Ut, b, tau, tol)
-    rows = _independent_rows(Ut, jnp.where(eligible, point.freedom(), 0))
+    rows = _independent_rows(U, jnp.where(eligible, point.freedom(), 0))
     r = b - point.c @ Ut
-    vertex = point.c + interpolate(U[rows], r[rows], rows < 0)
+    vertex = point.c + interpolate(U.take(rows), r[rows], rows < 0)
     rounding = 4 * epsilon(b.dtype) * jnp.abs(b[rows]).sum()
     better = point.gap(b - vertex @ Ut) <= point.gap(r) + rounding
     dual = _balanced(U, point.dual(tau), rows, tau)

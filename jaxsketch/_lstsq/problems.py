@@ -78,7 +78,7 @@ class Tall(NamedTuple):
         return (iterate[0] + P.inverse @ Y,)
 
     def measure(self, P: Factor, iterate: tuple[Array, ...], aim: Array) -> Measurement:
-        """With B near 1 in size, nothing that is squared here can overflow."""
+        """With B near 1 in size, only a diverged iterate can overflow a square."""
         (X,), scale = iterate, P.scale[:, None]
         gradient, squares = self.A.sum_blocks(_gradient, self.B, X)
         gradient = gradient - self.ridge * X
@@ -97,6 +97,7 @@ class Tall(NamedTuple):
         loose = (upper > jnp.maximum(enough, 3 * lower)) & (lower < 100 * enough)
         sharp = when(~P.spectral & loose.any(), lambda: _karlson_walden(P, h, size, misfit), upper)
         error = divide(when(P.spectral, by_singular_values, jnp.fmin(sharp, upper)), P.frobenius)
+        error = jnp.where(jnp.isfinite(size + misfit), error, jnp.nan)
         unit = jnp.maximum(P.frobenius * size, misfit)
         return Measurement(h, h_norm, error, unit, jnp.sqrt(squares))
 

@@ -1,6 +1,7 @@
 """Sketch-and-solve, and the ridge-regression layer built on it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -86,7 +87,8 @@ def ridge_layer(
     if S is not None:
         check_fits(S, A.shape[0], "support")
     ridge = checks.real_scalar("ridge", ridge)
-    return _ridge_layer(Q, A, B, S, ridge, vector=vector, one_query=one_query)
+    predictions = _ridge_layer(Q.T if one_query else Q, A, B, S, ridge, vector=vector)
+    return predictions[0] if one_query else predictions
 
 
 def _fixed_key() -> Array:
@@ -116,16 +118,9 @@ def _sketch_and_solve(
     return SketchedResult(result.x[:, 0], result.rank, result.status[0]) if vector else result
 
 
-@program
+@functools.partial(program, by_rows=True)
 def _ridge_layer(
-    Q: Operand,
-    A: Operand,
-    B: Operand,
-    S: Sketch | None,
-    ridge: Array,
-    *,
-    vector: bool,
-    one_query: bool,
+    Q: Operand, A: Operand, B: Operand, S: Sketch | None, ridge: Array, *, vector: bool
 ) -> Array:
     Q, A, B = as_float(Q, A, B), as_float(A, B, Q), as_float(B, A, Q)
     if S is None:
@@ -133,5 +128,4 @@ def _ridge_layer(
     else:
         fit = _solve_sketched(A, B, S, ridge)
     x = fit.x * jnp.where(fit.converged, 1, jnp.nan).astype(A.dtype)
-    predictions = Q.T.dot(x)[0] if one_query else Q.dot(x)
-    return predictions[..., 0] if vector else predictions
+    return Q.dot(x)[:, 0] if vector else Q.dot(x)

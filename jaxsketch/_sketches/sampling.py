@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._core import streams
+from jaxsketch._core.dense import take_rows
 from jaxsketch._core.numerics import binary_scale, real_dtype, working_dtype
 from jaxsketch._core.operands import as_array
 from jaxsketch._core.program import program
@@ -49,11 +50,6 @@ class RowSample(Sketch, name="row_sampling"):
     def _matrix(self, dtype: np.dtype) -> Array:
         chosen = self.rows[:, None] == streams.indices(self.shape[1])
         return chosen.astype(dtype) * self.scales(dtype)[:, None]
-
-
-def take_rows(block: Array, rows: Array) -> Array:
-    """block[rows], and zero where an index is out of range."""
-    return block.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def _integer_weights(probs: Array) -> Array:
