@@ -75,7 +75,8 @@ def compare_solvers(key: Array, A: np.ndarray, b: np.ndarray, bar: tqdm) -> list
         rows.append((name, np.asarray(result.x), runs[-1][1], f"{compiling:.1f} s"))
         bar.update()
     bar.set_description("scipy.linalg.lstsq")
-    rows.append(("scipy.linalg.lstsq", *timed(lambda: scipy.linalg.lstsq(A, b)[0]), "-"))
+    solution, seconds = timed(lambda: scipy.linalg.lstsq(A, b))
+    rows.append(("scipy.linalg.lstsq", solution[0], seconds, "-"))
     bar.update()
 
     bar.set_description("backward errors")

@@ -67,8 +67,8 @@ def convergence(run: Run, ax: Axes, ratio: int) -> None:
             x = jsk.lstsq(key, A, b, preconditioner=P, method=method, max_steps=limit).x
             return np.linalg.norm(U.T @ (A @ np.asarray(x, float) - b))
 
-        errors = {method: [error(method, limit) for limit in steps] for method in METHODS}
-        return errors | {"eps": np.abs(scipy.linalg.svdvals(np.asarray(S @ U)) - 1).max()}
+        errors = {method: [error(method, limit) for limit in steps.tolist()] for method in METHODS}
+        return errors | {"eps": np.abs(np.linalg.svdvals(np.asarray(S @ U)) - 1).max()}
 
     found = run.sweep("convergence", [ratio], measure)
     eps, errors = found["eps"][0], {name: found[name][0] / found[name][0, 0] for name in METHODS}
@@ -85,12 +85,12 @@ def convergence(run: Run, ax: Axes, ratio: int) -> None:
 
 def solve_four_ways(run: Run, key: Array, kappa: float) -> dict[str, Any]:
     (A, b), m = problem(run, kappa, 1e-3), 12 * D
-    Q, R = scipy.linalg.qr(A, mode="economic")[:2]
+    Q, R = map(np.asarray, jnp.linalg.qr(A))
     W = np.asarray(jsk.preconditioner(jsk.sparse_sign(key, m, N), A).todense())
     AW = scipy.sparse.linalg.aslinearoperator(A) @ scipy.sparse.linalg.aslinearoperator(W)
     solutions = {
         "jsk.lstsq": jsk.lstsq(key, A, b, m=m).x,
-        "Householder QR": scipy.linalg.solve_triangular(R, np.transpose(Q) @ b),
+        "Householder QR": scipy.linalg.solve_triangular(R, Q.T @ b),
         "normal equations": np.linalg.lstsq(A.T @ A, A.T @ b, rcond=0)[0],
         "one round of LSQR from zero": W @ scipy.sparse.linalg.lsqr(AW, b, 0, 0, 0, 0, 100)[0],
     }

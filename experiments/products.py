@@ -83,7 +83,7 @@ def decaying_matrix(run: Run, n: int) -> np.ndarray:
 
 def hanson_wright(run: Run, ax: Axes) -> None:
     B, ts = decaying_matrix(run, 200), np.linspace(0.5, 16, 32)
-    bound = [bounds.hanson_wright_tail(t, norm(B), norm(B, 2)) for t in ts]
+    bound = [bounds.hanson_wright_tail(t, float(norm(B)), float(norm(B, 2))) for t in ts]
 
     def measure(key: Array, name: str) -> dict[str, Any]:
         def trial(key: Array) -> Array:

@@ -48,7 +48,8 @@ class SketchedLstsq(lx.AbstractLinearSolver):
         >>> from jaxsketch.lineax import SketchedLstsq
         >>> operator = lx.MatrixLinearOperator(jnp.ones((100, 1)))
         >>> solver = SketchedLstsq(jax.random.key(0))
-        >>> lx.linear_solve(operator, jnp.full(100, 2.0), solver).value.round(3).tolist()
+        >>> solution = lx.linear_solve(operator, jnp.full(100, 2.0), solver)
+        >>> np.float64(solution.value).round(3).tolist()
         [2.0]
     """
 

@@ -99,7 +99,8 @@ def lstsq(
 
     Examples:
         >>> A = np.random.default_rng(0).normal(size=(1000, 2))  # or np.load(..., mmap_mode="r")
-        >>> jsk.stream.lstsq(jax.random.key(0), A, A @ [1.0, 2.0]).x.round(3).tolist()
+        >>> result = jsk.stream.lstsq(jax.random.key(0), A, A @ [1.0, 2.0])
+        >>> np.float64(result.x).round(3).tolist()
         [1.0, 2.0]
     """
     key, ridge = checks.key(key), checks.nonnegative("ridge", ridge)
@@ -183,7 +184,7 @@ class _Source:
         del dense
 
         def add(total: Any, pair: Any, _: int) -> Any:
-            return _add(total, _block_term(*pair, self.scale, args, term=term))
+            return _add(total, _block_term(pair[0], pair[1], self.scale, args, term=term))
 
         return self._one_pass(add, None, B is not None)
 
@@ -211,5 +212,5 @@ def _block_term(block: Array, B: Any, scale: Array, args: Any, *, term: Callable
 
 
 @program
-def _add_sketch(total: Array, S: Sketch, block: Array, start: Array) -> Array:
+def _add_sketch(total: Array, S: Sketch, block: Array, start: Any) -> Array:
     return total + S._rows(block, start)

@@ -29,6 +29,11 @@ def _problem(n: int, d: int, kappa: float, dtype: Any) -> tuple[np.ndarray, np.n
     return A.astype(dtype, copy=False), b.astype(dtype)
 
 
+def _scipy(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+    solution: Any = scipy.linalg.lstsq(A, b, check_finite=False)
+    return solution[0]
+
+
 def _lineax_qr(A: Array, b: Array) -> Array:
     return lx.linear_solve(lx.MatrixLinearOperator(A), b, lx.QR(), throw=False).value
 
@@ -43,9 +48,7 @@ def lstsq(n: int, d: int, kappa: float = 1e6, dtype: Any = float, small: bool = 
     ours = Compiled(lambda key, A, b: jsk.lstsq(key, A, b).x, jax.random.key(0), *args)
     contest = Contest(ours, {"lineax QR": Compiled(_lineax_qr, *args)}, "backward error", error)
     if not small:
-        contest.peers["scipy.linalg.lstsq"] = lambda: scipy.linalg.lstsq(A, b, check_finite=False)[
-            0
-        ]
+        contest.peers["scipy.linalg.lstsq"] = lambda: _scipy(A, b)
         contest.peers["jnp.linalg.lstsq"] = Compiled(lambda *Ab: jnp.linalg.lstsq(*Ab)[0], *args)
         contest.yardsticks[NORMAL_EQUATIONS] = Compiled(_normal_equations, *args)
         contest.yardsticks[ONE_PASS] = Compiled(jnp.matmul, args[0], jnp.ones(d, dtype))
@@ -56,7 +59,7 @@ def lstsq(n: int, d: int, kappa: float = 1e6, dtype: Any = float, small: bool = 
 def lstsq_gradient(n: int, d: int) -> Contest:
     A, b = _problem(n, d, 1e6, float)
     Q, R = np.linalg.qr(A)
-    exact = Q @ scipy.linalg.solve_triangular(R, np.ones(d), trans="T")
+    exact = Q @ scipy.linalg.solve_triangular(R.T, np.ones(d), lower=True)
     args = (jax.random.key(0), *jax.device_put((A, b)))
 
     def through(solve: Any) -> Compiled:
@@ -81,7 +84,7 @@ def svd(n: int, d: int, rank: int) -> Contest:
     args = (jax.random.key(0), jnp.asarray(A))
     return Contest(
         Compiled(lambda key, A: jsk.svd(key, A, rank, power_steps=2), *args),
-        {"randomized_svd": lambda: randomized_svd(A, rank, n_iter=2, random_state=0)},
+        {"randomized_svd": lambda: randomized_svd(A, rank, n_iter=2, random_state=0)},  # pyright: ignore[reportArgumentType]
         "relative Frobenius error",
         error,
     )

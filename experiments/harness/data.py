@@ -6,8 +6,7 @@ from matplotlib import cbook, image
 
 def patch_grid(size: int) -> np.ndarray:
     """A view of every size×size×3 patch of the photograph that matplotlib ships."""
-    with cbook.get_sample_data("grace_hopper.jpg") as file:  # pyright: ignore[reportAttributeAccessIssue]
-        pixels = image.imread(file, format="jpg") / 255
+    pixels = image.imread(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))) / 255
     return np.lib.stride_tricks.sliding_window_view(pixels, (size, size, 3))[:, :, 0]
 
 

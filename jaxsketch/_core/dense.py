@@ -13,7 +13,7 @@ from jaxsketch._core.numerics import abs2, adjoint
 from jaxsketch._core.sharding import Axes, sum_over_devices
 from jaxsketch._core.tiles import fold_tiles, tile_size
 
-T = TypeVar("T")
+Sum = TypeVar("Sum")
 
 _TILE_BYTES = 2**23  # Stays in a last-level cache, yet is worth splitting over threads.
 _MIN_TILE_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as making them.
@@ -98,7 +98,7 @@ class Dense:
         """The squared column norms of factor · A."""
         return abs2(self.data * factor).sum(0)
 
-    def sum_blocks(self, term: Callable[..., T], B: Any, *args: Any, dense: bool = False) -> T:
+    def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
         """Σ term(rows of A, the same rows of B, *args) over blocks of rows: one pass over A.
 
         Blocks may be padded with zero rows, and are `Dense` if `dense` is set. `B` may be None.
@@ -106,14 +106,14 @@ class Dense:
         del dense
         most = max(_TILE_BYTES // (self.shape[1] * self.dtype.itemsize), _MIN_TILE_ROWS)
 
-        def local(rows: tuple[Array, Any], args: Any, _start: Any) -> T:
+        def local(rows: tuple[Array, Any], args: Any, _start: Any) -> Sum:
             size = tile_size(len(rows[0]), most, _RUN)
             if size == len(rows[0]):
                 return term(Dense(rows[0]), rows[1], *args)
             traced_once = jax.jit(lambda tiles, args: term(Dense(tiles[0]), tiles[1], *args))
             tiles = jax.tree.map(lambda a: jnp.zeros_like(a, shape=(size, *a.shape[1:])), rows)
 
-            def step(total: T, args: Any, tiles: Any, _offset: Array) -> T:
+            def step(total: Sum, args: Any, tiles: Any, _offset: Array) -> Sum:
                 return jax.tree.map(jnp.add, total, traced_once(tiles, args))
 
             zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced_once, tiles, args))

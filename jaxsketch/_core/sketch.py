@@ -92,6 +92,10 @@ class Sketch(_Pytree):
         """S @ A, each device taking its own rows."""
         return sum_over_devices(lambda rows, S, at: S._rows(rows, at), A.axes, A.data, self)
 
+    def _project(self, X: Operand) -> Array:
+        """X @ Sᵀ."""
+        return self._times(X.T).T
+
     def _is_complex(self) -> bool:
         return False
 
@@ -119,15 +123,15 @@ class Sketch(_Pytree):
     @property
     def T(self) -> "Sketch":
         """The transpose."""
-        return Transposed(self.shape[::-1], self, False)
+        return Transposed((self.shape[1], self.shape[0]), self, False)
 
     @property
     def H(self) -> "Sketch":
         """The conjugate transpose."""
-        return Transposed(self.shape[::-1], self, True)
+        return Transposed((self.shape[1], self.shape[0]), self, True)
 
     @overload
-    def __matmul__(self, other: "Sketch") -> "Sketch": ...
+    def __matmul__(self, other: "Sketch") -> "Sketch": ...  # pyright: ignore[reportOverlappingOverload]
     @overload
     def __matmul__(self, other: Matrix) -> Array: ...
     def __matmul__(self, other: Any) -> "Sketch | Array":
@@ -163,7 +167,7 @@ class Sketch(_Pytree):
         operand, vector = as_columns("block", block)
         rows, n = operand.shape[0], self.shape[1]
         if not isinstance(start, Tracer):
-            start = np.int32(checks.integer("start", start, low=0))  # pyright: ignore[reportAssignmentType]
+            start = checks.integer("start", start, low=0)
         elif start.shape or not jnp.issubdtype(start.dtype, jnp.integer):
             raise TypeError(f"start must be an integer scalar, got {start}.")
         if rows + (0 if isinstance(start, Tracer) else int(start)) > n:
@@ -171,7 +175,7 @@ class Sketch(_Pytree):
                 f"block has {rows} rows from start={start}, which runs past the sketch's "
                 f"n={n}. Shorten the block, or draw the sketch with the full row count."
             )
-        return _apply_rows(self, operand, start, vector=vector)
+        return _apply_rows(self, operand, jnp.asarray(start), vector=vector)
 
     def todense(self, dtype: Any = None) -> Array:
         """The explicit matrix, in JAX's default float unless `dtype` is given."""
@@ -338,8 +342,8 @@ def _check(precision: str) -> str:
 @program
 def _apply(S: Sketch, A: Operand, *, vector: bool, flip: bool, precision: str) -> Array:
     with arithmetic(precision):
-        result = S._times(as_float(A.T if flip else A))
-    return result[:, 0] if vector else result.T if flip else result
+        result = S._project(as_float(A)) if flip else S._times(as_float(A))
+    return result[:, 0] if vector else result
 
 
 @program

@@ -15,7 +15,7 @@ from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import abs2
 from jaxsketch._core.tiles import fold_tiles, tile_size
 
-T = TypeVar("T")
+Sum = TypeVar("Sum")
 
 _CHUNK = 2**18  # Numbers handled at once in a loop over the entries.
 _BLOCK = 2**22  # Numbers in a densified block, unless the matrix stores more than that.
@@ -108,13 +108,13 @@ class Sparse:
             data = jnp.zeros_like(data).at[head].add(data[order])
         return jax.ops.segment_sum(abs2(data * factor), cols, self.shape[1])
 
-    def sum_blocks(self, term: Callable[..., T], B: Any, *args: Any, dense: bool = False) -> T:
+    def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
         """As `Dense.sum_blocks`. The matrix is one block, unless `dense` asks for dense ones."""
         if not dense:
             return term(self, B, *args)
         size = self.block_rows()
 
-        def block_term(start: Array | int) -> T:
+        def block_term(start: Array | int) -> Sum:
             rows = start + jnp.arange(size)
             part = None if B is None else B.at[rows].get(mode="fill", fill_value=0)
             return Dense(self.row_block(start, size)).sum_blocks(term, part, *args)
@@ -122,7 +122,7 @@ class Sparse:
         return sum_over_starts(block_term, self.shape[0], size)
 
 
-def sum_over_starts(term: Callable[[Any], T], length: int, size: int) -> T:
+def sum_over_starts(term: Callable[[Any], Sum], length: int, size: int) -> Sum:
     """Σ term(start) for start = 0, size, … below `length`; the reverse pass recomputes terms."""
     if size >= length:
         return term(0)

@@ -139,7 +139,7 @@ def normal(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
 
 def signs(seed: Array, position: Array, dtype: Any) -> Array:
     """A random sign at each position."""
-    return to_sign(stored_words(seed, position, 0), dtype)
+    return stored(to_sign(words(seed, position, 0), dtype))
 
 
 def less(a: tuple[Any, Any], b: tuple[Any, Any]) -> Array:
@@ -165,7 +165,7 @@ def uniform_below(seed: Array, bound: tuple[Any, Any], count: int) -> tuple[Arra
     _, draw = lax.while_loop(
         lambda state: (state[0] < _MAX_REJECTIONS) & rejected(state[1]).any(),
         redraw,
-        (np.int32(0), jnp.full((2, count), ones)),
+        (jnp.int32(0), jnp.full((2, count), ones)),
     )
     draw = jnp.where(rejected(draw), 0, draw)
     return draw[0], draw[1]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,67 +21,74 @@ def tile_size(rows: int, most: int, multiple: int = 1) -> int:
     return max(rows, 1) if count <= 1 else -(-rows // (count * multiple)) * multiple
 
 
+class _Loop(NamedTuple):
+    step: Step[Any]
+    size: int
+    axis: int
+    precision: str | None
+
+    def offsets(self, arrays: Any, shift: Array | None) -> Array:
+        count = -(-jax.tree.leaves(arrays)[0].shape[self.axis] // self.size)
+        if shift is None:
+            return jnp.arange(count, dtype=jnp.int32) * self.size
+        return jnp.arange(count + 1, dtype=jnp.int32) * self.size - shift
+
+
 def fold_tiles(
-    step: Step[T], total: T, shared: Any, arrays: Any, size: int, shift: Array | None = None
+    step: Step[T],
+    total: T,
+    shared: Any,
+    arrays: Any,
+    size: int,
+    shift: Array | None = None,
+    axis: int = 0,
 ) -> T:
     """Run `total = step(total, shared, tiles, index of the tiles' first row)` down `arrays`.
 
     Every tile has `size` rows, zero where it overhangs an end. `shift`, below `size`, starts
-    the first tile that many rows early. `step` must reach traced values through `shared`
-    alone, if the fold is to be differentiated.
+    the first tile that many rows early. With `axis=1`, read columns for rows. `step` must reach
+    traced values through `shared` alone, if the fold is to be differentiated.
     """
-    if shift is None and len(jax.tree.leaves(arrays)[0]) == size:
+    if shift is None and jax.tree.leaves(arrays)[0].shape[axis] == size:
         return step(total, shared, arrays, np.int32(0))
     precision = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
-    return _fold(step, size, precision, total, shared, arrays, shift)
+    return _fold(_Loop(step, size, axis, precision), total, shared, arrays, shift)
 
 
-def _offsets(arrays: Any, size: int, shift: Array | None) -> Array:
-    count = -(-len(jax.tree.leaves(arrays)[0]) // size)
-    if shift is None:
-        return jnp.arange(count, dtype=jnp.int32) * size
-    return jnp.arange(count + 1, dtype=jnp.int32) * size - shift
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _fold(loop: _Loop, total: T, shared: Any, arrays: Any, shift: Array | None) -> T:
+    step, size, axis, precision = loop
 
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _fold(
-    step: Step[T],
-    size: int,
-    precision: str | None,
-    total: T,
-    shared: Any,
-    arrays: Any,
-    shift: Array | None,
-) -> T:
     def cut(array: Array, offset: Array) -> Array:
-        if shift is None and len(array) % size == 0:
-            return lax.dynamic_slice_in_dim(array, offset, size, allow_negative_indices=False)
-        rows = offset + jnp.arange(size, dtype=jnp.int32)
-        return array.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        if shift is None and array.shape[axis] % size == 0:
+            return lax.dynamic_slice_in_dim(array, offset, size, axis, allow_negative_indices=False)
+        index = (*[slice(None)] * axis, offset + jnp.arange(size, dtype=jnp.int32))
+        return array.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
     def body(total: T, offset: Array) -> tuple[T, None]:
         return step(total, shared, jax.tree.map(lambda a: cut(a, offset), arrays), offset), None
 
     with arithmetic(precision):
-        return lax.scan(body, total, _offsets(arrays, size, shift))[0]
+        return lax.scan(body, total, loop.offsets(arrays, shift))[0]
 
 
 @_fold.defjvp
-def _fold_jvp(
-    step: Step[T], size: int, precision: str | None, primals: Any, tangents: Any
-) -> tuple[T, T]:
+def _fold_jvp(loop: _Loop, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    step, size, axis, precision = loop
+
     # Slicing in the loop copies nothing, but its transpose would add a full-size array per
     # tile. So the tangent scans over a padded copy, and redraws what it needs in reverse.
-    def stacked_fold(total: T, shared: Any, arrays: Any, shift: Array | None) -> T:
-        offsets = _offsets(arrays, size, shift)
+    def stacked_fold(total: Any, shared: Any, arrays: Any, shift: Array | None) -> Any:
+        offsets = loop.offsets(arrays, shift)
 
         def stack(array: Array) -> Array:
-            padded = jnp.zeros_like(array, shape=(len(offsets) * size, *array.shape[1:]))
-            padded = lax.dynamic_update_slice_in_dim(padded, array, -offsets[0], 0)
-            return padded.reshape(len(offsets), size, *array.shape[1:])
+            before, after = array.shape[:axis], array.shape[axis + 1 :]
+            padded = jnp.zeros_like(array, shape=(*before, len(offsets) * size, *after))
+            padded = lax.dynamic_update_slice_in_dim(padded, array, -offsets[0], axis)
+            return jnp.moveaxis(padded.reshape(*before, len(offsets), size, *after), axis, 0)
 
         body = jax.checkpoint(lambda total, x: (step(total, shared, *x), None), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
         return lax.scan(body, total, (jax.tree.map(stack, arrays), offsets))[0]
 
     with arithmetic(precision):
-        return _fold(step, size, precision, *primals), jax.jvp(stacked_fold, primals, tangents)[1]
+        return _fold(loop, *primals), jax.jvp(stacked_fold, primals, tangents)[1]

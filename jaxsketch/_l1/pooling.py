@@ -48,7 +48,8 @@ def fit_exactly(key: Array, U: Dense, b: Array, tau: Array, tol: Array) -> Fit:
         rounds = jnp.where(hopeless, _MAX_REPAIRS, rounds + 1)
         return new._replace(steps=last.steps + new.steps), surprising | wrong, wrong.any(), rounds
 
-    state = (rough._replace(dual=jnp.zeros_like(b)), jnp.zeros(n, bool), True, jnp.int32(0))
+    rough = rough._replace(dual=jnp.zeros_like(b))
+    state = (rough, jnp.zeros(n, bool), jnp.bool_(True), jnp.int32(0))
     pooled, _, failed, _ = lax.while_loop(lambda s: s[2] & (s[3] < _MAX_REPAIRS), repair, state)
     whole = when(failed, fit_all, pooled._replace(steps=jnp.int32(0)))
     return whole._replace(steps=whole.steps + pooled.steps)

@@ -70,7 +70,7 @@ def l1_regression(
     Examples:
         >>> A = jnp.stack([jnp.ones(5), jnp.arange(5.0)], axis=1)
         >>> fit = jsk.l1_regression(jax.random.key(0), A, jnp.array([1.0, 3, 105, 7, 9]))
-        >>> fit.x.round(3).tolist(), round(float(fit.loss))
+        >>> np.float64(fit.x).round(3).tolist(), round(float(fit.loss))
         ([1.0, 2.0], 100)
     """
     key = checks.key(key)

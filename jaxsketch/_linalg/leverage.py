@@ -24,7 +24,7 @@ def leverage_scores(A: Matrix) -> Array:
     They lie in [0, 1] and sum to the rank, which is judged as `lstsq` judges it.
 
     Examples:
-        >>> jsk.leverage_scores(jnp.array([[1.0, 0], [0, 1], [0, 1]])).round(3).tolist()
+        >>> np.float64(jsk.leverage_scores(jnp.array([[1.0, 0], [0, 1], [0, 1]]))).round(3).tolist()
         [1.0, 0.5, 0.5]
     """
     return _leverage_scores(as_filled_matrix("A", A))
@@ -46,7 +46,7 @@ def lewis_weights(A: Matrix) -> Array:
     iteration (Cohen and Peng, 2015) takes O(nd²) work and halves the error of log w.
 
     Examples:
-        >>> jsk.lewis_weights(jnp.array([[1.0], [3.0]])).round(3).tolist()
+        >>> np.float64(jsk.lewis_weights(jnp.array([[1.0], [3.0]]))).round(3).tolist()
         [0.25, 0.75]
     """
     return _lewis_weights(as_filled_matrix("A", A))

@@ -60,7 +60,7 @@ def svd(
 
     Examples:
         >>> U, s, Vh = jsk.svd(jax.random.key(0), jnp.ones((5, 5)), 1)
-        >>> s.round(3).tolist()
+        >>> np.float64(s).round(3).tolist()
         [5.0]
     """
     operand, options = _arguments(A, rank, power_steps, sketch)
@@ -121,9 +121,7 @@ def _svd(
 
 def _largest_entries(U: Array) -> Array:
     """The first entry of largest size in each column, by sums that shard without a gather."""
-    sizes, rows = jnp.abs(U), jnp.arange(len(U), dtype=jnp.int32)[:, None]
-    first = jnp.where(sizes == sizes.max(0), rows, len(U)).min(0)
-    return jnp.where(rows == first, U, 0).sum(0)
+    return jnp.where(jnp.arange(len(U))[:, None] == jnp.abs(U).argmax(0), U, 0).sum(0)
 
 
 @jax.custom_jvp

@@ -59,7 +59,7 @@ def trace(
     return _function_trace(as_pytree(op), key, n=n, dtype=dtype, probes=probes, method=method)
 
 
-def _dtype_of(op: Callable[[Array], Array], n: int) -> np.dtype:
+def _dtype_of(op: Callable[..., object], n: int) -> np.dtype:
     failure = None
     for dtype in (np.float32, working_dtype(), np.complex64, working_dtype(np.complex128)):
         try:

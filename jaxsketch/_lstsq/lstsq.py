@@ -64,7 +64,7 @@ def lstsq(
         m: The rows of the sketch, at least min(n, d). A cost model picks the default.
         method: "cg" needs no tuning. "momentum" and "refinement" are there for study; the
             latter needs m above about 12d.
-        tol: A bound on `backward_error`. By default the solver aims for eps/2 and accepts 5·eps.
+        tol: A bound on `backward_error`. By default the solver aims for eps/10 and takes 5·eps.
         max_steps: A bound on `steps`; 300 by default.
         preconditioner: One from `jsk.preconditioner`, in place of `sketch` and `m`.
 
@@ -72,7 +72,7 @@ def lstsq(
         >>> key = jax.random.key(0)
         >>> A = jax.random.normal(key, (5000, 3))
         >>> result = jsk.lstsq(key, A, A @ jnp.array([1.0, 2.0, 3.0]))
-        >>> result.x.round(3).tolist(), bool(result.converged)
+        >>> np.float64(result.x).round(3).tolist(), bool(result.converged)
         ([1.0, 2.0, 3.0], True)
     """
     key, (A, B, vector) = checks.key(key), as_system(A, b)

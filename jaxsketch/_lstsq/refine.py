@@ -16,7 +16,7 @@ from jaxsketch._linalg.factor import Factor
 from jaxsketch._lstsq.iterations import conjugate_gradients, heavy_ball
 from jaxsketch._lstsq.problems import Problem, preconditioned
 
-_AIM = 0.5  # In units of eps: the backward error that ends the search at once,
+_AIM = 0.1  # In units of eps: the backward error that ends the search at once,
 _ACCEPT = 5  # and the one that will do when another round stops helping.
 _MAX_ROUNDS = 30
 

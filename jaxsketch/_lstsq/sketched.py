@@ -49,7 +49,7 @@ def sketch_and_solve(S: Sketch, A: Matrix, b: Matrix, *, ridge: Any = 0.0) -> Sk
     Examples:
         >>> A = jax.random.normal(jax.random.key(0), (5000, 2))
         >>> S = jsk.sparse_sign(jax.random.key(1), 100, 5000)
-        >>> jsk.sketch_and_solve(S, A, A @ jnp.array([1.0, 2.0])).x.round(3).tolist()
+        >>> np.float64(jsk.sketch_and_solve(S, A, A @ jnp.array([1.0, 2.0])).x).round(3).tolist()
         [1.0, 2.0]
     """
     A, B, vector = as_system(A, b)
@@ -74,7 +74,8 @@ def ridge_layer(
 
     Examples:
         >>> support, query = jnp.eye(3), jnp.ones((1, 3))
-        >>> jsk.ridge_layer(None, support, jnp.ones(3), query, ridge=1.0).round(3).tolist()
+        >>> predictions = jsk.ridge_layer(None, support, jnp.ones(3), query, ridge=1.0)
+        >>> np.float64(predictions).round(3).tolist()
         [1.5]
     """
     A, B, vector = as_system(support, targets, "support targets")

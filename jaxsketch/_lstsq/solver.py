@@ -48,6 +48,13 @@ class Solution(NamedTuple):
     status: Array
 
 
+class _Attempt(NamedTuple):
+    P: Factor
+    progress: Progress
+    exact: Array  # Whether to factor A itself first.
+    due: Array
+
+
 def target_scale(B: Array) -> Array:
     """What to divide each right-hand side by so that no square overflows; NaN for a bad one."""
     largest = jnp.where(jnp.isnan(B), jnp.inf, jnp.abs(B)).max(0)  # XLA's max may skip a NaN.
@@ -73,7 +80,7 @@ def solve(
     unknown = jnp.full(problem.B.shape[1], jnp.inf, start.distortion.dtype)
     loosest = jnp.zeros_like(start.distortion) if tol is None else tol
 
-    def attempt(state: tuple[Factor, Progress, Array, Array]) -> tuple[Factor, Progress, ...]:
+    def attempt(state: _Attempt) -> _Attempt:
         P, last, exact, _ = state
         P = when(exact, lambda: resolve(problem.T, problem.ridge, P), P)
         iterate = select(exact, problem.zero(), last.iterate)
@@ -88,11 +95,11 @@ def solve(
         )
         solved = (progress.error <= jnp.maximum(loosest, attainable(P))).all()
         again = ~exact & ~solved & (progress.steps < max_steps)
-        return P, progress, again, again  # pyright: ignore[reportReturnType]
+        return _Attempt(P, progress, exact=again, due=again)
 
     first = Progress(first_iterate(problem, start), unknown, unknown, jnp.int32(0))
-    state = (start.P, first, ~believable(key, problem, start.P, foreign), jnp.bool_(True))
-    P, progress, _, _ = lax.while_loop(lambda state: state[3], attempt, state)
+    state = _Attempt(start.P, first, ~believable(key, problem, start.P, foreign), jnp.bool_(True))
+    P, progress, _, _ = lax.while_loop(lambda state: state.due, attempt, state)
 
     finite = jnp.isfinite(progress.iterate[0]).all(0) & ~jnp.isnan(P.condition)
     status = jnp.where(progress.steps < max_steps, Status.STALLED, Status.MAX_STEPS)

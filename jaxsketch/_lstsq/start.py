@@ -63,7 +63,7 @@ def _start(P: Factor, moment: Array, distortion: float = 0.0) -> Start:
     return Start(P, Dense(P.inverse).hdot(moment), jnp.asarray(distortion, P.scale.dtype))
 
 
-def _by_householder(T: Dense, B: Array | None, ridge: Array) -> Start:
+def _by_householder(T: Any, B: Array | None, ridge: Array) -> Start:
     """A QR of [T B], on top of the rows of the ridge."""
     d, M = T.shape[1], T.data if B is None else jnp.hstack([T.data, B])
     penalty = jnp.sqrt(ridge) * jnp.eye(d, M.shape[1], dtype=M.dtype)

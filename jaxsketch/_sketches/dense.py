@@ -8,16 +8,17 @@ from jaxsketch._core import checks, streams
 from jaxsketch._core.numerics import real_dtype
 from jaxsketch._core.sketch import Materialised, Sketch, static
 from jaxsketch._core.streams import Stream, indices
-from jaxsketch._sketches.seeded import Tiled, check_at_most, shape_and_seed
+from jaxsketch._sketches.seeded import Entrywise, check_at_most, shape_and_seed
 
 
-class Gaussian(Tiled, name="gaussian"):
+class Gaussian(Entrywise, name="gaussian"):
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         m = self.shape[0]
-        return streams.to_normal(streams.words(self.seed, j, indices(m)[:, None]), dtype) * m**-0.5
+        words = streams.stored_words(self.seed, j, indices(m)[:, None])
+        return streams.to_normal(words, dtype) * m**-0.5
 
 
-class Rademacher(Tiled, name="rademacher"):
+class Rademacher(Entrywise, name="rademacher"):
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         m = self.shape[0]
         words = streams.stored_words(self.seed, j, indices(-(-m // 32))[:, None])
@@ -25,7 +26,7 @@ class Rademacher(Tiled, name="rademacher"):
         return (streams.to_sign(bits, dtype) * m**-0.5).reshape(-1, j.size)[:m]
 
 
-class Achlioptas(Tiled, name="achlioptas"):
+class Achlioptas(Entrywise, name="achlioptas"):
     density: float = static()
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:

@@ -29,12 +29,10 @@ def hadamard(X: Array) -> Array:
     stages, done = -(-bits // _RADIX_BITS), 0
     for stage in range(stages):
         step = (bits - done) // (stages - stage)
-        H, X = (
-            _sylvester(step, real_dtype(X.dtype)),
-            X.reshape(n >> (done + step), 2**step, k << done),
-        )
+        H = jnp.asarray(_sylvester(step, real_dtype(X.dtype)))
+        X = X.reshape(n >> (done + step), 2**step, k << done)
         # With H broadcast, XLA multiplies in place; otherwise it transposes X there and back.
-        X = jnp.broadcast_to(H, (len(X), *H.shape)) @ X if k << done >= 16 else H @ X
+        X = (jnp.broadcast_to(H, (len(X), *H.shape)) if X.shape[2] >= 16 else H) @ X
         done += step
     return X.reshape(n, k)
 

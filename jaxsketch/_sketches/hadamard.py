@@ -75,7 +75,7 @@ class Fjlt(Hadamard, name="fjlt"):
         edges = np.arange(self.nnz + 1, dtype=np.int64)[:, None] * padded // self.nnz
         firsts, sizes = edges[:-1].astype(np.uint32), np.diff(edges, axis=0).astype(np.uint32)
         rows, lanes = indices(m)[None], streams.FREE_LANE + 2 * indices(self.nnz)[:, None]
-        picks = firsts + streams.stored_words(self.seed, rows, lanes) % sizes
+        picks = streams.stored_words(self.seed, rows, lanes) % sizes + firsts
         values = streams.to_normal(streams.stored_words(self.seed, rows, lanes + 1), dtype)
         return picks.astype(jnp.int32), values * np.sqrt(sizes / (m * padded)).astype(dtype)
 

@@ -36,7 +36,7 @@ class SparseSign(Tiled, name="sparse_sign"):
         firsts, sizes = (array[:, None] for array in self._stages())
         slots, value = self._slots(j), np.asarray(self.nnz**-0.5, dtype)
         minus = slots >= sizes
-        return firsts + jnp.where(minus, slots - sizes, slots), jnp.where(minus, -value, value)
+        return jnp.where(minus, slots - sizes, slots) + firsts, jnp.where(minus, -value, value)
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         rows, values = self._entries(j[0], dtype)

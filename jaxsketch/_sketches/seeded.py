@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._core import checks, streams
+from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import real_dtype
+from jaxsketch._core.operands import Operand
 from jaxsketch._core.sketch import Sketch
 from jaxsketch._core.tiles import fold_tiles, tile_size
 
@@ -49,6 +51,23 @@ class Tiled(Sketch):
         zeros = jnp.zeros_like(block, self._result_dtype(block.dtype), (m, k))
         shared = (self, jnp.asarray(start, jnp.int32))
         return fold_tiles(_add_tile, zeros, shared, block, tile_size(rows, _TILE // max(m, k)))
+
+
+class Entrywise(Tiled):
+    """A real sketch for which multiplying tile by tile is the best way, from either side."""
+
+    def _project(self, X: Operand) -> Array:
+        (k, n), m = X.shape, self.shape[0]
+        if not isinstance(X, Dense) or k == 0:
+            return super()._project(X)
+        zeros = jnp.zeros_like(X.data, shape=(k, m))
+        size = tile_size(n, _TILE // max(m, min(k, 4096)))
+        return fold_tiles(_add_projected_tile, zeros, self, X.data, size, axis=1)
+
+
+def _add_projected_tile(total: Array, S: Tiled, tile: Array, offset: Array) -> Array:
+    j = offset + streams.indices(tile.shape[1])
+    return total + tile @ S._columns(j[None], real_dtype(tile.dtype)).T
 
 
 def _add_tile(total: Array, shared: tuple[Tiled, Array], tile: Array, offset: Array) -> Array:

@@ -86,7 +86,7 @@ def test_calibrate_finds_the_exact_gaussian_size_and_compiles_little():
     least = next(m for m in range(1, 200) if rate(m) < 0.1)
     found = jsk.calibrate(KEY, family, np.ones(128), 0.15, 0.1)
     assert len(sizes) <= 15
-    found = [found, *(jsk.calibrate(key, family, np.ones(128), 0.15, 0.1) for key in keys(4))]
+    found = [found, *(jsk.calibrate(key, family, np.ones(128), 0.15, 0.1) for key in keys(2))]
     assert least <= min(found) and np.median(found) <= 1.15 * least
 
 

@@ -36,10 +36,13 @@ def test_many_power_steps_do_not_overflow_float32():
 
 
 def test_a_steep_spectrum_keeps_its_small_values():
-    values = np.geomspace(1, 1e-13, 8)
-    U, s, _ = map(np.asarray, jsk.svd(KEY, with_spectrum(300, 60, values), 8))
-    assert_close(s, values, 1e-14)
-    assert_close(U.T @ U, np.eye(8), 1e-14)
+    for smallest in (0.1, 1e-4, 1e-6, 1e-13):
+        values = np.geomspace(1, smallest, 24)
+        A = with_spectrum(300, 60, values)
+        U, s, Vh = map(np.asarray, jsk.svd(KEY, A, 24, oversample=0, power_steps=1))
+        assert_close(s, values, 1e-14)
+        assert_close(U.T @ U, np.eye(24), 1e-14)
+        assert np.linalg.norm((U * s) @ Vh - A, 2) < 1e-14
 
 
 @pytest.mark.parametrize("A", [np.arange(80).reshape(10, 8), np.arange(80).reshape(10, 8).T])

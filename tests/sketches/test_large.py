@@ -44,6 +44,9 @@ def test_many_tiles_forward_and_back(name, m):
     matrix = np.asarray(S.todense())
     assert_close(S @ A, matrix @ A, 1e-13)
     assert_close(S.T @ Y, matrix.T @ Y, 1e-13)
+    projected, pull_back = jax.vjp(S.project, A.T)
+    assert_close(projected, A.T @ matrix.T, 1e-13)
+    assert_close(pull_back(Y.T)[0], Y.T @ matrix, 1e-13)
     assert_close(S.apply_rows(A[4001:19_000], 4001), matrix[:, 4001:19_000] @ A[4001:19_000], 1e-13)
 
 
