@@ -59,9 +59,10 @@ def before_and_after(run: Run, quantiles: Axes, failures: Axes) -> None:
     plots.theory(quantiles, SUPPORTS, np.sqrt(variances), "exact for sampling, √((n/k − 1)/m)", "-")
     plots.theory(failures, SUPPORTS, bound, "Bernstein bound for sampling")
     x = "k, the number of equal nonzeros in x"
-    plots.describe(quantiles, f"Spiky vectors, n = {N}, m = {M}", x, "RMS squared distortion")
+    title = f"Spiky vectors, n = {N}, m = {M}"
+    plots.describe(quantiles, title, x, "RMS squared distortion", ylim=(0.05, 5))
     y, low = f"P(squared distortion > {EPS})", 0.1 / run.trials
-    plots.describe(failures, "Sampling needs m ≫ n‖x‖∞²/‖x‖²", x, y, ylim=(low, 1.5))
+    plots.describe(failures, "Sampling needs m ≫ n‖x‖∞²/‖x‖²", x, y, ylim=(low / 3, 1.5))
 
 
 def sign_sums(run: Run, ax: Axes) -> None:

@@ -62,11 +62,11 @@ def single_vectors(run: Run, axes: list[Axes]) -> None:
         plots.theory(ax, fine, curve(bounds.haar_tail, fine, n=N, exact=True), "exact Beta", "-.")
         plots.theory(ax, fine, curve(bounds.haar_tail, fine), "Haar tail bound", ":")
         y = f"P(squared distortion > {EPS})"
-        plots.describe(ax, f"Norm tails on {title}", "m", y, ylim=(0.01 / run.trials, 1.5))
+        plots.describe(ax, f"Norm tails on {title}", "m", y, ylim=(0.003 / run.trials, 1.5))
 
 
 def distances(run: Run, ax: Axes, X: np.ndarray) -> None:
-    count, ms = X.shape[1], run.points([64, 128, 256, 500])
+    count, ms = X.shape[1], run.points([64, 96, 128, 192])
     measure = functools.partial(jsk.pairwise_distortion, squared=True)
 
     def failures(key: Array, m: int) -> dict[str, Any]:

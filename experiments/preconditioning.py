@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -80,7 +81,9 @@ def convergence(run: Run, ax: Axes, ratio: int) -> None:
     plots.theory(ax, steps, plain**steps, "refinement: (1/(1 − ε)² − 1)ᵏ")
     plots.theory(ax, steps, 2 * eps**steps, "CG: 2εᵏ", "-.")
     title = f"Convergence at m = {ratio}d, where ε = {eps:.2f}"
-    plots.describe(ax, title, "steps k", "‖A(x − x*)‖/‖Ax*‖", log="y", ylim=(1e-12, 1e4))
+    plots.describe(
+        ax, title, "steps k", "‖A(x − x*)‖, relative to step 0", log="y", ylim=(1e-12, 1e4)
+    )
 
 
 def solve_four_ways(run: Run, key: Array, kappa: float) -> dict[str, Any]:
@@ -108,12 +111,39 @@ def stability(run: Run, ax: Axes) -> None:
     plots.describe(ax, f"Stability on {N}×{D} problems, m = 12d", "κ(A)", "backward error")
 
 
+def derivative(run: Run, ax: Axes) -> None:
+    """The gradient of Σx beside its closed form, which a QR evaluates in double precision."""
+    kappas = np.array(run.points(list(10.0 ** np.arange(9 if run.dtype == np.float64 else 5))))
+    gradient = jax.jit(jax.grad(lambda key, A, b: jsk.lstsq(key, A, b, m=12 * D).x.sum(), (1, 2)))
+
+    def measure(key: Array, kappa: float) -> dict[str, Any]:
+        A, b = problem(run, kappa, 1)
+        found, (Q, R) = gradient(key, A, b), np.linalg.qr(A.astype(float))
+        x, z = np.linalg.solve(R, Q.T @ b), np.linalg.solve(R.T, np.ones(D))
+        exact = np.outer(b - Q @ (Q.T @ b), np.linalg.solve(R, z)) - np.outer(Q @ z, x), Q @ z
+        errors = (
+            np.linalg.norm(u - v) / np.linalg.norm(v) for u, v in zip(found, exact, strict=True)
+        )
+        return dict(zip("Ab", errors, strict=True))
+
+    found = run.sweep("derivative", list(kappas), measure)
+    for style, (name, errors) in enumerate(found.items()):
+        run.check(f"gradient in {name}", errors <= 100 * kappas * run.eps)
+        plots.series(ax, kappas, errors, f"gradient in {name}", style)
+    plots.theory(ax, kappas, kappas * run.eps, "κ × machine epsilon", ":")
+    plots.describe(
+        ax, "The implicit derivative", "κ(A)", "relative difference from the closed form"
+    )
+
+
 def experiment(run: Run) -> Figure:
-    figure, axes = plots.panels("Sketch-and-precondition", 2, 2)
+    figure, axes = plots.panels("Sketch-and-precondition", 2, 3)
     condition_numbers(run, axes[0])
-    stability(run, axes[1])
-    convergence(run, axes[2], 40)
-    convergence(run, axes[3], 6)
+    convergence(run, axes[1], 40)
+    convergence(run, axes[2], 6)
+    stability(run, axes[3])
+    derivative(run, axes[4])
+    axes[5].remove()
     return figure
 
 

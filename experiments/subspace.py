@@ -52,7 +52,8 @@ def against_m(run: Run, axes: list[Axes]) -> None:
             run.check_rate("Gaussian embedding", found["rate"], delta)
     for ax, kind in zip(axes, ("An incoherent", "A coherent"), strict=True):
         plots.theory(ax, ms, gordon(ms), "Gaussian bound, δ = 0.05")
-        plots.describe(ax, f"{kind} subspace, d = {D}", "m", "distortion, 95% quantile")
+        title = f"{kind} subspace, d = {D}"
+        plots.describe(ax, title, "m", "distortion, 95% quantile", ylim=(0.05, 10))
 
 
 def against_d(run: Run, ax: Axes) -> None:

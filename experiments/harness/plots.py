@@ -46,7 +46,7 @@ def rates(ax: Axes, x: Any, y: Any, label: str, style: str | int = "", **options
 
 
 def theory(ax: Axes, x: Any, y: Any, label: str, line: str = "--") -> None:
-    """Dashed for a bound, solid for an exact law, dotted for a rule of thumb."""
+    """A bound, an exact law or a rule of thumb."""
     ax.plot(x, y, line, color="black", linewidth=1.3, label=label, zorder=3)
 
 
