@@ -86,7 +86,7 @@ def train(run: Run, steps: int, key: Array, m: int | None) -> dict[str, Any]:
 
 def experiment(run: Run) -> Figure:
     figure, (curves, costs) = plots.panels("Training through ridge_layer on digits", 1, 2)
-    steps, ms = (80, [64]) if run.quick else (800, [None, 128, 64, 32])
+    steps, ms = (80, [64]) if run.quick else (240, [None, 128, 64, 32])
     found = run.sweep("training", ms, functools.partial(train, run, steps))
     run.check("training helps", found["accuracy"][:, -1] > found["accuracy"][:, 0])
     labels = ["exact" if m is None else f"m = {m}" for m in ms]
