@@ -48,16 +48,26 @@ def keep_row_major(M: Array) -> Array:
 
 
 @jax.jit
-def stored(x: Array) -> Array:
+def stored(x: T) -> T:
     """Stop XLA from computing `x` anew for every element that reads it.
 
     The CPU compiler drops barriers before it fuses, but cannot fuse into a branch.
     """
 
-    def through_a_branch(x: Array) -> Array:
-        return lax.cond(lax.optimization_barrier(True), lambda x: x, jnp.zeros_like, x)
+    def through_a_branch(x: T) -> T:
+        always = lax.optimization_barrier(True)
+        return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), x)
 
     return lax.platform_dependent(x, cpu=through_a_branch, default=lax.optimization_barrier)
+
+
+def together(first: Array, second: Array) -> tuple[Array, Array]:
+    """Make whatever reads either array wait for both, so that factorisations run in turn.
+
+    Under vmap a LAPACK call holds a thread while it waits for others of the same pool. As many
+    such calls at once as there are threads wait for ever.
+    """
+    return stored((first, second))
 
 
 def short_sums(*terms: Array) -> list[Array]:

@@ -100,8 +100,7 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 
 def _largest_batch(jaxpr: Any, wanted: int | None) -> int:
     equations, cpu = list(_equations(jaxpr)), jax.default_backend() == "cpu"
-    # A batched LAPACK call holds a thread while it waits for others of the same pool. As many
-    # such calls at once as there are threads, one per CPU device say, wait for ever.
+    # Batched LAPACK calls that run side by side can deadlock: see `xla.together`.
     if cpu and any(equation.primitive.name in _LAPACK for equation in equations):
         return 1
     arrays = [

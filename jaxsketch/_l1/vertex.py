@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import divide, epsilon
+from jaxsketch._core.xla import together
 from jaxsketch._l1.interior_point import MAX_STEPS, interior_point
 
 
@@ -58,7 +59,7 @@ def fit(U: Dense, b: Array, eligible: Array, tau: Array, tol: Array) -> Fit:
     point, steps = interior_point(Ut, b, tau, tol)
     rows = _independent_rows(U, jnp.where(eligible, point.freedom(), 0))
     r = b - point.c @ Ut
-    vertex = point.c + interpolate(U.take(rows), r[rows], rows < 0)
+    vertex, rows = together(point.c + interpolate(U.take(rows), r[rows], rows < 0), rows)
     rounding = 4 * epsilon(b.dtype) * jnp.abs(b[rows]).sum()
     better = point.gap(b - vertex @ Ut) <= point.gap(r) + rounding
     dual = _balanced(U, point.dual(tau), rows, tau)

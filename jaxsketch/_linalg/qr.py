@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec
 from jaxsketch._core.numerics import adjoint, binary_scale, epsilon
 from jaxsketch._core.program import arithmetic
 from jaxsketch._core.sharding import Axes, mesh_of, per_device
-from jaxsketch._core.xla import keep_row_major
+from jaxsketch._core.xla import keep_row_major, together
 
 
 def phase(x: Array) -> Array:
@@ -56,5 +56,6 @@ def _orthonormalise_jvp(axes: Axes, primals: Any, tangents: Any) -> tuple[Array,
     (Y,), (dY,) = primals, tangents
     with arithmetic():
         Q = orthonormalise(Y, axes)
-        moved = dY @ jnp.linalg.pinv(adjoint(Q) @ Y, rtol=16 * epsilon(Y.dtype))
+        Q, inverse = together(Q, jnp.linalg.pinv(adjoint(Q) @ Y, rtol=16 * epsilon(Y.dtype)))
+        moved = dY @ inverse
         return Q, moved - Q @ (adjoint(Q) @ moved)

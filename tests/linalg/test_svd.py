@@ -14,6 +14,7 @@ from tests.helpers import (
     directional_difference,
     keys,
     random,
+    run_python,
     with_spectrum,
 )
 
@@ -110,6 +111,19 @@ def test_low_rank_has_the_right_derivative_at_ties():
     A, V = with_spectrum(30, 20, [2, 2, 2]), random((30, 20), seed=5)
     tangent = jax.jvp(jax.jit(lambda A: jnp.matmul(*jsk.low_rank(KEY, A, 3))), (A,), (V,))[1]
     assert_close(tangent, directional_difference(reference, (A,), (V,)), 1e-7)
+
+
+def test_a_batch_of_gradients_does_not_deadlock_on_two_threads():
+    program = """
+import jax, jaxsketch as jsk
+key = jax.random.key(0)
+gradient = jax.jit(jax.vmap(jax.grad(lambda A: jsk.svd(key, A, 20, power_steps=1)[1].sum())))
+batch = jax.random.normal(key, (100, 60, 40))
+for _ in range(10):  # The gradient is U Vᴴ, but for the error of the range finder.
+    assert abs((gradient(batch) ** 2).sum() / 2000 - 1) < 0.5
+"""
+    run = run_python("-c", program, NPROC="2")
+    assert run.returncode == 0, run.stderr
 
 
 def test_rank_is_checked():
