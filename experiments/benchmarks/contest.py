@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import dataclasses
+import itertools
 import re
 import time
 from collections.abc import Callable
@@ -13,7 +14,8 @@ import jax
 import numpy as np
 
 OURS = "jaxsketch"
-_OUT_OF_REACH = 1.5  # A slow peer this far behind the best one is not run again.
+_OUT_OF_REACH = 1.25  # A slow peer this far behind the best one is not run again.
+_PATIENCE = 20  # Seconds after which no further round begins.
 
 
 class Compiled:
@@ -73,7 +75,8 @@ def hold(contest: Contest, rounds: int) -> dict[str, Any]:
 
     limit = max(_OUT_OF_REACH * min(found[name]["seconds"] for name in contest.peers), 2.0)
     times = {name: [] for name in everyone if name == OURS or found[name]["seconds"] <= limit}
-    for _ in range(rounds):
+    deadline = time.perf_counter() + _PATIENCE
+    for _ in itertools.takewhile(lambda _: time.perf_counter() < deadline, range(rounds)):
         for name, samples in times.items():
             time.sleep(0.2)  # Lets the last contender's threads stop spinning.
             start, calls = time.perf_counter(), []

@@ -1,11 +1,25 @@
 """The backward error of a least-squares solution, by LAPACK and apart from jaxsketch."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 _ROWS = 2**14
+
+
+def _triangle(A: np.ndarray, blocks: list[slice], dtype: np.dtype) -> np.ndarray:
+    """R with RᴴR = AᴴA: by Cholesky where that keeps a few digits, else by the slower QR."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        parts = (np.asarray(A[rows], dtype) for rows in blocks)
+        R = np.linalg.cholesky(sum(part.conj().T @ part for part in parts), upper=True)
+        if np.linalg.cond(R / np.linalg.norm(R, axis=0)) < 3e6:
+            return R
+    R = np.zeros((0, A.shape[1]), dtype)
+    for rows in blocks:
+        R = np.linalg.qr(np.vstack([R, A[rows]]), mode="r")
+    return R
 
 
 def backward_error(A: np.ndarray, b: np.ndarray) -> Callable[[Any], float]:
@@ -15,9 +29,7 @@ def backward_error(A: np.ndarray, b: np.ndarray) -> Callable[[Any], float]:
     """
     double = np.result_type(A, b, float)
     blocks = [slice(start, start + _ROWS) for start in range(0, len(A), _ROWS)]
-    R = np.zeros((0, A.shape[1]), double)
-    for rows in blocks:
-        R = np.linalg.qr(np.vstack([R, A[rows]]), mode="r")
+    R = _triangle(A, blocks, double)
     scale = np.linalg.norm(R, axis=0)
     scale[scale == 0] = 1
     _, values, Vh = np.linalg.svd(R / scale, full_matrices=False)

@@ -16,7 +16,7 @@ from jaxsketch._core.tiles import fold_tiles, tile_size
 Sum = TypeVar("Sum")
 
 _TILE_BYTES = 2**23  # Stays in a last-level cache, yet is worth splitting over threads.
-_MIN_TILE_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as making them.
+_MIN_GRAM_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as making them.
 _RUN = 64  # Rows that `careful_hdot` adds up one after another.
 _PANEL = 128  # The narrowest panel of columns that still multiplies at full speed.
 
@@ -101,10 +101,11 @@ class Dense:
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
         """Σ term(rows of A, the same rows of B, *args) over blocks of rows: one pass over A.
 
-        Blocks may be padded with zero rows, and are `Dense` if `dense` is set. `B` may be None.
+        Blocks may be padded with zero rows. `dense` asks for tall `Dense` ones, as a Gram matrix
+        needs. `B` may be None.
         """
-        del dense
-        most = max(_TILE_BYTES // (self.shape[1] * self.dtype.itemsize), _MIN_TILE_ROWS)
+        most = _TILE_BYTES // (self.shape[1] * self.dtype.itemsize)
+        most = max(most, _MIN_GRAM_ROWS if dense else 4 * _RUN)
 
         def local(rows: tuple[Array, Any], args: Any, _start: Any) -> Sum:
             size = tile_size(len(rows[0]), most, _RUN)

@@ -25,6 +25,7 @@ class _Loop(NamedTuple):
     step: Step[Any]
     size: int
     axis: int
+    on_grid: bool
     precision: str | None
 
     def offsets(self, arrays: Any, shift: Array | None) -> Array:
@@ -34,39 +35,50 @@ class _Loop(NamedTuple):
         return jnp.arange(count + 1, dtype=jnp.int32) * self.size - shift
 
 
-def fold_tiles(
-    step: Step[T],
-    total: T,
-    shared: Any,
-    arrays: Any,
-    size: int,
-    shift: Array | None = None,
-    axis: int = 0,
-) -> T:
+def fold_tiles(step: Step[T], total: T, shared: Any, arrays: Any, size: int, axis: int = 0) -> T:
     """Run `total = step(total, shared, tiles, index of the tiles' first row)` down `arrays`.
 
-    Every tile has `size` rows, zero where it overhangs an end. `shift`, below `size`, starts
-    the first tile that many rows early. With `axis=1`, read columns for rows. `step` must reach
-    traced values through `shared` alone, if the fold is to be differentiated.
+    Every tile has `size` rows. A row that overhangs an end, or that another tile covers, is
+    zero. With `axis=1`, read columns for rows. `step` must reach traced values through `shared`
+    alone, if the fold is to be differentiated.
     """
-    if shift is None and jax.tree.leaves(arrays)[0].shape[axis] == size:
-        return step(total, shared, arrays, np.int32(0))
-    precision = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
-    return _fold(_Loop(step, size, axis, precision), total, shared, arrays, shift)
+    return _run(_Loop(step, size, axis, False, _precision()), total, shared, arrays, None)
+
+
+def fold_grid(step: Step[T], total: T, shared: Any, rows: Array, size: int, shift: Any) -> T:
+    """`fold_tiles`, with each tile starting `shift` rows before a multiple of `size`; None is 0."""
+    return _run(_Loop(step, size, 0, True, _precision()), total, shared, rows, shift)
+
+
+def _precision() -> str | None:
+    return jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _run(loop: _Loop, total: T, shared: Any, arrays: Any, shift: Array | None) -> T:
+    if shift is None and jax.tree.leaves(arrays)[0].shape[loop.axis] == loop.size:
+        return loop.step(total, shared, arrays, np.int32(0))
+    return _fold(loop, total, shared, arrays, shift)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _fold(loop: _Loop, total: T, shared: Any, arrays: Any, shift: Array | None) -> T:
-    step, size, axis, precision = loop
-
-    def cut(array: Array, offset: Array) -> Array:
-        if shift is None and array.shape[axis] % size == 0:
-            return lax.dynamic_slice_in_dim(array, offset, size, axis, allow_negative_indices=False)
-        index = (*[slice(None)] * axis, offset + jnp.arange(size, dtype=jnp.int32))
-        return array.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    step, size, axis, on_grid, precision = loop
+    length = jax.tree.leaves(arrays)[0].shape[axis]
+    even = shift is None and length % size == 0
 
     def body(total: T, offset: Array) -> tuple[T, None]:
-        return step(total, shared, jax.tree.map(lambda a: cut(a, offset), arrays), offset), None
+        # A slice is several times as fast as a gather, so the last tile backs up if it may.
+        start = offset if even or on_grid else jnp.minimum(offset, length - size)
+        rows = start + jnp.arange(size, dtype=jnp.int32)
+
+        def cut(array: Array) -> Array:
+            if on_grid and not even:
+                return array.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+            tile = lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
+            new = lax.broadcast_in_dim(rows >= offset, tile.shape, (axis,))
+            return tile if even else lax.select(new, tile, jnp.zeros_like(tile))
+
+        return step(total, shared, jax.tree.map(cut, arrays), start), None
 
     with arithmetic(precision):
         return lax.scan(body, total, loop.offsets(arrays, shift))[0]
@@ -74,7 +86,7 @@ def _fold(loop: _Loop, total: T, shared: Any, arrays: Any, shift: Array | None) 
 
 @_fold.defjvp
 def _fold_jvp(loop: _Loop, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    step, size, axis, precision = loop
+    step, size, axis, _, precision = loop
 
     # Slicing in the loop copies nothing, but its transpose would add a full-size array per
     # tile. So the tangent scans over a padded copy, and redraws what it needs in reverse.

@@ -10,7 +10,7 @@ from jaxsketch._core import checks, streams
 from jaxsketch._core.numerics import real_dtype
 from jaxsketch._core.sketch import Sketch, static
 from jaxsketch._core.streams import Stream, indices
-from jaxsketch._core.tiles import fold_tiles
+from jaxsketch._core.tiles import fold_grid
 from jaxsketch._sketches.fwht import hadamard
 from jaxsketch._sketches.seeded import check_at_most, shape_and_seed
 
@@ -42,7 +42,7 @@ class Hadamard(Sketch):
         start = jnp.asarray(start, jnp.int32)
         zeros = jnp.zeros_like(block, shape=(self.shape[0], block.shape[1]))
         shared = (self.seed, picks, values, start)
-        return fold_tiles(_add_block, zeros, shared, block, size, None if aligned else start % size)
+        return fold_grid(_add_block, zeros, shared, block, size, None if aligned else start % size)
 
 
 def _add_block(total: Array, shared: tuple[Array, ...], tile: Array, offset: Array) -> Array:

@@ -61,9 +61,11 @@ def test_checks_allow_for_sampling_error_and_no_more(tmp_path):
     assert list(run.record["checks"].values()) == [True] * 3 + [False] * 3
 
 
-def test_the_blocked_backward_error_is_the_dense_one():
-    A, b, x = random((40_000, 3), complex) * [1, 1e6, 1], random(40_000, complex), random(3)
-    assert backward_error(A, b)(x) == pytest.approx(helpers.backward_error(A, b, x), rel=1e-9)
+@pytest.mark.parametrize("kappa", [10, 1e10])
+def test_the_blocked_backward_error_is_the_dense_one(kappa):
+    A = helpers.conditioned(40_000, 3, kappa, complex) * [1, 1e6, 1]
+    b, x = random(40_000, complex, 5), random(3)
+    assert backward_error(A, b)(x) == pytest.approx(helpers.backward_error(A, b, x), rel=1e-6)
 
 
 @pytest.mark.parametrize(

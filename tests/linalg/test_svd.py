@@ -118,11 +118,11 @@ def test_a_batch_of_gradients_does_not_deadlock_on_two_threads():
 import jax, jaxsketch as jsk
 key = jax.random.key(0)
 gradient = jax.jit(jax.vmap(jax.grad(lambda A: jsk.svd(key, A, 20, power_steps=1)[1].sum())))
-batch = jax.random.normal(key, (100, 60, 40))
+batch = jax.random.normal(key, (200, 100, 40))
 for _ in range(10):  # The gradient is U Vᴴ, but for the error of the range finder.
-    assert abs((gradient(batch) ** 2).sum() / 2000 - 1) < 0.5
+    assert abs((gradient(batch) ** 2).sum() / 4000 - 1) < 0.5
 """
-    run = run_python("-c", program, NPROC="2")
+    run = run_python("-c", program, NPROC="2", JAX_ENABLE_X64="1", XLA_FLAGS="")
     assert run.returncode == 0, run.stderr
 
 
