@@ -18,7 +18,7 @@ def _triangle(A: np.ndarray, blocks: list[slice], dtype: np.dtype) -> np.ndarray
             return R
     R = np.zeros((0, A.shape[1]), dtype)
     for rows in blocks:
-        R = np.linalg.qr(np.vstack([R, A[rows]]), mode="r")
+        R = np.asarray(np.linalg.qr(np.vstack([R, A[rows]]), mode="r"))
     return R
 
 
