@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core import blocks, checks
+from jaxsketch._core import blocks, checks, underflow
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import real_dtype, working_dtype
 from jaxsketch._core.program import arithmetic, program
@@ -63,13 +63,18 @@ def sketch(
     source = blocks.slices(A, size) if sliceable else source
     shape = (rows, *first.shape[1:])
     zero = jnp.zeros((S.shape[0], width), S._result_dtype(dtype))
+    tally = underflow.Tally()
     total = blocks.accumulate(
         lambda total, block, at: _add_sketch(total, S, block, np.int32(offset + at)),
         zero,
-        blocks.equal_blocks("A", source, shape, dtype, size, may_end_early=start is not None),
+        blocks.equal_blocks(
+            "A", source, shape, dtype, size, tally, may_end_early=start is not None
+        ),
         min(A.shape[0], rows) if sliceable else rows,
         progress,
     )
+    if start is None:
+        underflow.check_whole("A", tally.found)
     return total if first.ndim == 2 else total[:, 0]
 
 
@@ -118,6 +123,7 @@ def lstsq(
         targets = jax.ShapeDtypeStruct((n, k), source.dtype)
         problem = Tall(source, targets, jnp.asarray(ridge, real_dtype(source.dtype)))
         start = make_start(key, problem, plan, lambda S, *_: source.sketch_both(S))
+        (underflow.check_whole if ridge else underflow.check_columns)("A", source.tally.found)
         solution = solver.solve(
             key, problem, start, None, solver.MAX_STEPS, method="cg", foreign=m is not None
         )
@@ -136,6 +142,7 @@ class _Source:
     size: int
     scale: Array
     progress: blocks.Progress | None
+    tally: underflow.Tally = dataclasses.field(default_factory=underflow.Tally)  # Of A, once read.
 
     @classmethod
     def open(cls, A: Any, b: Any, block_rows: int | None, progress: Any) -> "_Source":
@@ -156,8 +163,10 @@ class _Source:
             )
         dtype = working_dtype(*(blocks.peek("A", blocks.slices(M, 1))[0].dtype for M in (A, b)))
         size = blocks.choose_block_rows(block_rows, A.shape[0], A.shape[1], dtype)
-        parts = blocks.equal_blocks("b", blocks.slices(b, size), tuple(b.shape), dtype, size)
+        tally = underflow.Tally()
+        parts = blocks.equal_blocks("b", blocks.slices(b, size), tuple(b.shape), dtype, size, tally)
         largest = np.max([np.abs(part).max(0) for part, _ in parts], axis=0, keepdims=True)
+        underflow.check_columns("b", tally.found)
         return cls(A, b, dtype, size, solver.target_scale(jnp.asarray(largest)), progress)
 
     @property
@@ -167,9 +176,9 @@ class _Source:
     def _blocks(self, with_targets: bool) -> Iterator[tuple[Any, int]]:
         rows, targets = (
             blocks.equal_blocks(
-                name, blocks.slices(M, self.size), tuple(M.shape), self.dtype, self.size
+                name, blocks.slices(M, self.size), tuple(M.shape), self.dtype, self.size, tally
             )
-            for name, M in (("A", self.A), ("b", self.b))
+            for name, M, tally in (("A", self.A, self.tally), ("b", self.b, underflow.Tally()))
         )
         for block, seen in rows:
             yield (block, next(targets)[0] if with_targets else None), seen

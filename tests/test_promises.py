@@ -61,7 +61,8 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxsketch
 assert before.items() <= jax.config.values.items()
-assert not {"lineax", "equinox", "optax", "matplotlib", "sklearn", "tqdm"} & sys.modules.keys()
+optional = {"lineax", "equinox", "optax", "matplotlib", "pandas", "sklearn", "tqdm"}
+assert not optional & sys.modules.keys()
 jax.config.update("jax_num_cpu_devices", 3)  # JAX refuses this once a backend has started.
 assert jax.device_count() == 3
 """

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsketch._core import checks
+from jaxsketch._core import checks, underflow
+from jaxsketch._core.conversion import as_array
 from jaxsketch._core.numerics import working_dtype
-from jaxsketch._core.operands import as_array
 from jaxsketch._core.sparse import is_sparse
 from jaxsketch._core.tiles import tile_size
 
@@ -39,7 +39,7 @@ def slices(A: Any, size: int) -> Iterator[Any]:
 
 def on_host(name: str, block: Any) -> np.ndarray:
     """A block as a NumPy array."""
-    block = as_array(name, np.asarray(block) if isinstance(block, (list, tuple)) else block)
+    block = as_array(name, block)
     return np.asarray(block.todense() if is_sparse(block) else block)
 
 
@@ -63,12 +63,14 @@ def equal_blocks(
     shape: tuple[int, ...],
     dtype: np.dtype,
     size: int,
+    tally: underflow.Tally,
     *,
     may_end_early: bool = False,
 ) -> Iterator[tuple[np.ndarray, int]]:
     """Recut ragged blocks that should add up to `shape` into matrices of `size` rows.
 
-    Yields each with the number of rows so far. The last is padded with zeros.
+    Yields each with the number of rows so far. The last is padded with zeros. `tally` sees
+    each block before it is rounded.
     """
     width = shape[1] if len(shape) == 2 else 1
     buffer, filled, seen, index = np.empty((size, width), dtype), 0, 0, -1
@@ -90,6 +92,7 @@ def equal_blocks(
                 "rows expected. Draw the sketch with the full row count."
             )
         block = block.reshape(len(block), width)
+        tally.add(block)
         while len(block):
             count = min(size - filled, len(block))
             buffer[filled : filled + count] = block[:count]

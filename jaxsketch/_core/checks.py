@@ -73,6 +73,8 @@ def real_scalar(name: str, value: Any) -> Any:
     if not isinstance(value, Tracer):
         if number(name, value) < 0:
             raise ValueError(f"{name} must be zero or positive, got {name}={value}.")
+        if not isinstance(value, Array):
+            return float(value)  # JAX would wrap a wide integer, or refuse it.
     elif jnp.iscomplexobj(value):
         raise TypeError(f"{name} must be real, got dtype {jnp.result_type(value)}.")
     return value

@@ -52,6 +52,9 @@ class Dense:
     def conj(self) -> "Dense":
         return Dense(self.data.conj(), self.axes)
 
+    def abs(self) -> "Dense":
+        return Dense(jnp.abs(self.data), self.axes)
+
     def todense(self) -> Array:
         return self.data
 

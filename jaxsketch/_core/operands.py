@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsketch._core import underflow
+from jaxsketch._core.conversion import as_array
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import working_dtype
 from jaxsketch._core.sharding import row_axes
@@ -15,27 +17,11 @@ Operand = Dense | Sparse
 Matrix = Any  # A JAX or NumPy array, a BCOO or BCSR, or anything from scipy.sparse.
 
 
-def as_array(name: str, value: Any) -> Any:
-    """Check for a numeric array, dense or sparse; nested lists become one."""
-    if isinstance(value, Array) or is_sparse(value):
-        array = value
-    elif isinstance(value, np.ma.MaskedArray):
-        raise TypeError(f"{name} is a masked array. Drop or fill its masked entries first.")
-    else:
-        array = jnp.asarray(value) if isinstance(value, (list, tuple)) else np.asarray(value)
-        if not array.dtype.isnative:
-            array = array.astype(array.dtype.newbyteorder("="))
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(
-            f"{name} must be a numeric array, got a {type(value).__name__} of {array.dtype}."
-        )
-    if isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.dtype.itemsize == 8:
-        return array.astype(float)  # With x64 off, JAX would wrap these to 32 bits.
-    return array
+def as_columns(name: str, value: Matrix, *, part: bool = False) -> tuple[Operand, bool]:
+    """A matrix or a vector as an operand, and whether it was a vector.
 
-
-def as_columns(name: str, value: Matrix) -> tuple[Operand, bool]:
-    """A matrix or a vector as an operand, and whether it was a vector."""
+    A `part` of something larger is allowed to underflow as a whole.
+    """
     array = as_array(name, value)
     if array.ndim not in (1, 2):
         raise ValueError(
@@ -43,8 +29,12 @@ def as_columns(name: str, value: Matrix) -> tuple[Operand, bool]:
             "jax.vmap for a batch."
         )
     if is_sparse(array):
-        return from_sparse(array), array.ndim == 1
-    return Dense(array[:, None] if array.ndim == 1 else array, row_axes(array)), array.ndim == 1
+        A = from_sparse(array)
+    else:
+        A = Dense(array[:, None] if array.ndim == 1 else array, row_axes(array))
+    if not part:
+        underflow.check_whole(name, underflow.extent(A))
+    return A, array.ndim == 1
 
 
 def as_matrix(name: str, value: Matrix) -> Operand:
@@ -56,6 +46,13 @@ def as_matrix(name: str, value: Matrix) -> Operand:
             "column, or jax.vmap for a batch."
         )
     return as_columns(name, array)[0]
+
+
+def as_span(name: str, value: Matrix) -> Operand:
+    """A matrix that stands for the span of its columns, whatever their units, as an operand."""
+    A = as_filled_matrix(name, value)
+    underflow.check_span(name, A)
+    return A
 
 
 def as_filled_matrix(name: str, value: Matrix) -> Operand:
@@ -79,6 +76,7 @@ def as_system(A: Matrix, b: Matrix, names: str = "A b") -> tuple[Operand, Operan
             f"{left} has shape {A.shape}, so {right} needs {A.shape[0]} rows, one per row of "
             f"{left}; it has {B.shape[0]}."
         )
+    underflow.check_columns(right, underflow.extent(B))
     return A, B, vector
 
 

@@ -164,7 +164,7 @@ class Sketch(_Pytree):
 
         `start` may be traced. A traced `start` that puts the block out of range gives NaN.
         """
-        operand, vector = as_columns("block", block)
+        operand, vector = as_columns("block", block, part=True)
         rows, n = operand.shape[0], self.shape[1]
         if not isinstance(start, Tracer):
             start = checks.integer("start", start, low=0)

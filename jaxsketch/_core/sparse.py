@@ -50,6 +50,9 @@ class Sparse:
     def conj(self) -> "Sparse":
         return dataclasses.replace(self, data=self.data.conj())
 
+    def abs(self) -> "Sparse":
+        return dataclasses.replace(self, data=jnp.abs(self.data))
+
     def todense(self) -> Array:
         return self.row_block(0, self.shape[0])
 
@@ -100,12 +103,8 @@ class Sparse:
     def squared_column_norms(self, factor: float) -> Array:
         """The squared column norms of factor · A."""
         data, cols = self.data, self.cols
-        if not self.unique and data.size:  # Gather repeats onto the first of each run.
-            order = jnp.lexsort((self.rows, cols))
-            rows, cols = self.rows[order], cols[order]
-            first = (jnp.diff(rows, prepend=-1) != 0) | (jnp.diff(cols, prepend=-1) != 0)
-            head = lax.cummax(jnp.where(first, jnp.arange(data.size), 0))
-            data = jnp.zeros_like(data).at[head].add(data[order])
+        if not self.unique and data.size:
+            data, _, cols = _merged(data, self.rows, cols)
         return jax.ops.segment_sum(abs2(data * factor), cols, self.shape[1])
 
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
@@ -154,7 +153,20 @@ def from_sparse(A: Any) -> Sparse:
         if A.n_batch or A.n_dense:
             A = A.update_layout(n_batch=0, n_dense=0)
         data, rows, cols = _from_coo(A.data, A.indices, shape)
+    if A.dtype == bool and not A.unique_indices and data.size:  # True and True is True.
+        data, rows, cols = _merged(data, rows, cols)
     return Sparse(data, rows, cols, shape, A.unique_indices)
+
+
+@jax.jit
+def _merged(data: Array, rows: Array, cols: Array) -> tuple[Array, Array, Array]:
+    """The entries in order, with each run of repeats added onto its first and the others zero."""
+    order = jnp.lexsort((rows, cols))
+    rows, cols = rows[order], cols[order]
+    first = (jnp.diff(rows, prepend=-1) != 0) | (jnp.diff(cols, prepend=-1) != 0)
+    head = lax.cummax(jnp.where(first, jnp.arange(data.size), 0))
+    merge = jnp.zeros_like(data).at[head]
+    return (merge.max if data.dtype == bool else merge.add)(data[order]), rows, cols
 
 
 def _without_padding(data: Array, rows: Array, cols: Array, shape: Any) -> tuple[Array, ...]:

@@ -61,15 +61,6 @@ def stored(x: T) -> T:
     return lax.platform_dependent(x, cpu=through_a_branch, default=lax.optimization_barrier)
 
 
-def together(first: Array, second: Array) -> tuple[Array, Array]:
-    """Make whatever reads either array wait for both, so that factorisations run in turn.
-
-    Under vmap a LAPACK call holds a thread while it waits for others of the same pool. As many
-    such calls at once as there are threads wait for ever.
-    """
-    return stored((first, second))
-
-
 def short_sums(*terms: Array) -> list[Array]:
     """The sums down the first axis of short arrays of one shape, in a single kernel.
 

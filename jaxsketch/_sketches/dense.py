@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core import checks, streams
+from jaxsketch._core import checks, lapack, streams
 from jaxsketch._core.numerics import real_dtype
 from jaxsketch._core.sketch import Materialised, Sketch, static
 from jaxsketch._core.streams import Stream, indices
@@ -41,7 +41,7 @@ class Orthogonal(Materialised, name="orthogonal"):
 
     def _matrix(self, dtype: np.dtype) -> Array:
         m, n = self.shape
-        Q, R = jnp.linalg.qr(streams.normal(self.seed, (n, m), real_dtype(dtype)))
+        Q, R = lapack.qr(streams.normal(self.seed, (n, m), real_dtype(dtype)))
         # Q is Haar only if the diagonal of R is positive, which LAPACK does not arrange.
         return (jnp.where(jnp.diag(R) < 0, -Q, Q).T * (n / m) ** 0.5).astype(dtype)
 

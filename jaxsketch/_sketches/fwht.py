@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core import checks
+from jaxsketch._core import checks, underflow
+from jaxsketch._core.conversion import as_array
+from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import real_dtype, working_dtype
-from jaxsketch._core.operands import as_array
 from jaxsketch._core.program import program
 
 _RADIX_BITS = 4  # Products with 16×16 matrices beat butterflies, which wait on memory.
@@ -54,6 +55,8 @@ def fwht(x: Any, axis: int = 0) -> Array:
             f"x has length {n} along axis {axis}, which is not a power of two. Pad it with zeros "
             f"to {1 << n.bit_length()}."
         )
+    if isinstance(x, np.ndarray):
+        underflow.check_whole("x", underflow.extent(Dense(x.reshape(-1, 1))))
     return _fwht(x, axis=axis)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._core import streams
+from jaxsketch._core.conversion import as_array
 from jaxsketch._core.dense import take_rows
 from jaxsketch._core.numerics import binary_scale, real_dtype, working_dtype
-from jaxsketch._core.operands import as_array
 from jaxsketch._core.program import program
 from jaxsketch._core.sketch import Sketch, static
 from jaxsketch._core.sparse import Sparse
@@ -81,6 +81,16 @@ def weighted_sample(seed: Array, probs: Array, m: int, norm: int) -> RowSample:
     return RowSample((m, n), rows, weights[rows], jnp.stack([high[-1], low[-1]]), norm)
 
 
+def _in_range(probs: Any) -> Any:
+    """Only ratios count, so host data near an end of its dtype's range is scaled, exactly."""
+    if not isinstance(probs, np.ndarray) or probs.dtype.kind != "f":
+        return probs
+    info, largest = np.finfo(working_dtype(probs.dtype)), float(np.abs(probs).max())
+    if 2.0**31 * float(info.tiny) < largest <= float(info.max):
+        return probs
+    return np.ldexp(probs, -np.frexp(largest)[1])
+
+
 @program
 def _row_sampling(seed: Array, probs: Array | None, *, m: int, n: int) -> Sketch:
     if probs is not None:
@@ -117,4 +127,5 @@ def row_sampling(key: Array, m: int, n: int, probs: Any = None) -> Sketch:
             )
         if jnp.iscomplexobj(probs):
             raise TypeError(f"probs must be real, got {probs.dtype}. Take jnp.abs of it.")
+        probs = _in_range(probs)
     return _row_sampling(seed, probs, m=m, n=n)
