@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 import scipy.stats
 
 ROOT = Path(__file__).parent.parent
@@ -92,6 +93,21 @@ def backward_error(A, b, x):
         return 0.0
     _, s, Vh = np.linalg.svd((A / scale).astype(double), full_matrices=False)
     return float(np.linalg.norm(Vh @ gradient / np.hypot(s * size, misfit)) / np.linalg.norm(s))
+
+
+def loss_of(A, b, x, tau):
+    r = np.asarray(b, float) - np.asarray(A, float) @ np.asarray(x, float)
+    return 2 * np.maximum(tau * r, (tau - 1) * r).sum()
+
+
+def highs(A, b, tau=0.5):
+    """The optimal x and loss, from the dual program."""
+    A, b = np.asarray(A, float), np.asarray(b, float)
+    scale = np.maximum(np.abs(A).max(0), 1e-300)
+    zeros = np.zeros(A.shape[1])
+    run = scipy.optimize.linprog(-b, A_eq=(A / scale).T, b_eq=zeros, bounds=(tau - 1, tau))
+    x = -run.eqlin.marginals / scale
+    return x, loss_of(A, b, x, tau)
 
 
 def directional_difference(function, point, direction, step=1e-5):

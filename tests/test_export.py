@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxsketch as jsk
-from tests.helpers import KEY, spec
+from tests.helpers import KEY, keys, run_python, spec
 
 N, D, M = 6000, 4, 32
 
@@ -89,6 +89,26 @@ def test_it_lowers_with_no_callback_no_float64_and_no_rounded_product(name):
     text = lowered(with_gradient(FUNCTIONS[name]), ["tpu", "cuda"])
     assert not re.findall(r"custom_call @\w*callback|[<x]f64>", text)
     assert not rounded_products(text)
+
+
+@pytest.mark.parametrize("name", [name for name in FUNCTIONS if name != "monte_carlo"])
+def test_lapack_never_gets_a_batch_which_could_deadlock(name):
+    def batched(A):
+        return jax.vmap(with_gradient(FUNCTIONS[name]))(jnp.stack([A, A]))
+
+    if name == "orthogonal":  # Its QR depends on the key alone.
+
+        def batched(A):
+            return jax.vmap(lambda key: jsk.orthogonal(key, M, N) @ A)(keys(2))
+
+    calls = re.findall(r"custom_call @lapack.*: \(tensor<(.*?)>", lowered(batched, ["cpu"]))
+    assert not [shape for shape in calls if len(re.findall(r"\dx", shape)) > 2]
+    assert calls or name not in ("lstsq", "orthogonal")
+
+
+def test_batched_calls_side_by_side_do_not_deadlock_on_two_threads():
+    run = run_python("-m", "tests.many_at_once", NPROC="2")
+    assert run.returncode == 0, run.stderr
 
 
 def test_bfloat16_lowers_and_lower_precision_is_an_opt_in():

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxsketch._core import checks
-from jaxsketch._core.operands import Matrix, as_array
+from jaxsketch._core import checks, underflow
+from jaxsketch._core.conversion import as_array
+from jaxsketch._core.operands import Matrix, as_columns
 from jaxsketch._core.sketch import Family, Sketch, check_family, draw
-from jaxsketch._diagnostics.measures import distortion
+from jaxsketch._diagnostics.measures import distortion, subspace_distortion
 from jaxsketch._diagnostics.monte_carlo import monte_carlo
 
 Measure = Callable[[Sketch, Any], Array]
@@ -86,6 +87,10 @@ def sampler(family: Family, X: Matrix, measure: Measure) -> Callable[[Array, int
     X = as_array("X", X)
     if X.ndim == 0:
         raise ValueError("X must be a vector or a matrix, got a scalar.")
+    if X.ndim <= 2:  # The measure will see X only on the device.
+        found = underflow.extent(as_columns("X", X)[0])
+        if measure in (distortion, subspace_distortion):
+            underflow.check_columns("X", found)
     if hasattr(X, "tocoo"):  # Only JAX's own sparse types pass through jit.
         from jax.experimental.sparse import BCOO
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._core import underflow
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import abs2, binary_scale, divide, norm, root
 from jaxsketch._core.operands import (
@@ -17,6 +18,7 @@ from jaxsketch._core.program import program
 from jaxsketch._core.sketch import Sketch, check_fits
 from jaxsketch._core.xla import keep_row_major, when
 from jaxsketch._linalg.basis import orthonormal_basis
+from jaxsketch._linalg.triplets import singular_values
 
 _CLOSE = 1e-3  # Squared distances below this share of the squared norms need direct treatment.
 
@@ -31,7 +33,9 @@ def distortion(S: Sketch, X: Matrix, *, squared: bool = False) -> Array:
         >>> float(jsk.distortion(S, jnp.eye(10)))
         0.0
     """
-    return _distortion(_operand(S, "X", X), S, squared=bool(squared))
+    operand = _operand(S, "X", X)
+    underflow.check_columns("X", underflow.extent(operand))
+    return _distortion(operand, S, squared=bool(squared))
 
 
 def pairwise_distortion(S: Sketch, X: Matrix, *, squared: bool = False) -> Array:
@@ -44,7 +48,9 @@ def subspace_distortion(S: Sketch, A: Matrix, *, squared: bool = False) -> Array
 
     It is at least 1 if the sketch loses rank. A may be rank-deficient.
     """
-    return _subspace_distortion(_operand(S, "A", A), S, squared=bool(squared))
+    operand = _operand(S, "A", A)
+    underflow.check_span("A", operand)
+    return _subspace_distortion(operand, S, squared=bool(squared))
 
 
 def _operand(S: Sketch, name: str, X: Matrix) -> Operand:
@@ -53,10 +59,14 @@ def _operand(S: Sketch, name: str, X: Matrix) -> Operand:
     return operand
 
 
+def _largest(errors: Array) -> Array:
+    """XLA's `max` may skip a NaN; and its derivative is NaN if XLA rounds an entry in two ways."""
+    return errors[jnp.argmax(errors)]
+
+
 def _worst(after: Array, before: Array, squared: bool) -> Array:
     ratios = jnp.where(before == 0, 1, divide(after, before))
-    errors = jnp.abs((ratios**2 if squared else ratios) - 1)
-    return jnp.where(jnp.isnan(errors).any(), jnp.nan, errors.max())
+    return _largest(jnp.abs((ratios**2 if squared else ratios) - 1))
 
 
 @program
@@ -95,7 +105,7 @@ def _pairwise_distortion(operand: Operand, S: Sketch, *, squared: bool) -> Array
         return when(crowded, sketch_differences, worst)
 
     worst = lax.map(by_differences, (points, *lax.map(by_inner_products, points, batch_size=256)))
-    return jnp.where(jnp.isnan(worst).any(), jnp.nan, worst.max())
+    return _largest(worst)
 
 
 @program
@@ -103,7 +113,5 @@ def _subspace_distortion(A: Operand, S: Sketch, *, squared: bool) -> Array:
     U, _, rank = orthonormal_basis(as_float(A))
     SU = S._times(U)
     unused = jnp.diag(jnp.arange(U.shape[1]) >= rank)  # Gives the zero columns of U no distortion.
-    finite = jnp.isfinite(SU).all()
-    stacked = keep_row_major(jnp.concatenate([jnp.where(finite, SU, 0), unused]))
-    values = jnp.where(finite, jnp.linalg.svd(stacked, compute_uv=False), jnp.nan)
+    values = singular_values(keep_row_major(jnp.concatenate([SU, unused])))
     return _worst(values, jnp.ones_like(values), squared)

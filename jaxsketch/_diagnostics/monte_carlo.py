@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxsketch._core import checks
+from jaxsketch._core import checks, lapack
 from jaxsketch._core.program import as_pytree
 
 T = TypeVar("T")
@@ -22,6 +22,7 @@ _CPU_BUDGET = 2**19
 _ACCELERATOR_BUDGET = 2**27
 
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
+_LAPACK.add(lapack.factorisation_p.name)
 
 
 def monte_carlo(
@@ -39,7 +40,8 @@ def monte_carlo(
         trial: A function from a key to an array or a pytree of arrays.
         trials: How many to run.
         batch_size: The most trials per batch on a device; by default, what fits a memory
-            budget. On a CPU, a trial that factors a matrix always runs alone.
+            budget. On a CPU, a trial that factors a matrix always runs alone. So does one that
+            calls `jax.random` with an rbg key, which would draw other numbers in a batch.
 
     Examples:
         >>> norm = lambda key: jnp.sum((jsk.gaussian(key, 20, 50) @ jnp.ones(50)) ** 2) / 50
@@ -98,10 +100,28 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
                 yield from _equations(nested)
 
 
+def _is_threefry(key: Any) -> bool:
+    """Only Threefry draws the same numbers under vmap as alone. rbg uses a batch's first key."""
+    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key.dtype.name == "key<fry>"
+    return key.shape[-1] == 2
+
+
+def _draws_otherwise_in_a_batch(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name.startswith("random_") and name not in ("random_wrap", "random_unwrap"):
+        keys = [
+            v.aval for v in equation.invars if jnp.issubdtype(v.aval.dtype, jax.dtypes.prng_key)
+        ]
+        return not all(map(_is_threefry, keys))
+    return name == "rng_bit_generator"
+
+
 def _largest_batch(jaxpr: Any, wanted: int | None) -> int:
     equations, cpu = list(_equations(jaxpr)), jax.default_backend() == "cpu"
-    # Batched LAPACK calls that run side by side can deadlock: see `xla.together`.
-    if cpu and any(equation.primitive.name in _LAPACK for equation in equations):
+    # A trial's own LAPACK calls could deadlock in a batch (see `lapack`), and ours gain nothing.
+    factors = cpu and any(equation.primitive.name in _LAPACK for equation in equations)
+    if factors or any(map(_draws_otherwise_in_a_batch, equations)):
         return 1
     arrays = [
         v.aval for equation in equations for v in equation.outvars if hasattr(v.aval, "dtype")
@@ -124,7 +144,8 @@ def _run(
         batches = -(-share // _largest_batch(_one.trace(trial, key).jaxpr, batch_size))
         size = -(-share // batches)  # Equal batches: a ragged last one would compile separately.
         numbers = first + jnp.arange(batches * size, dtype=jnp.int32)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+        fold_in = functools.partial(jax.random.fold_in, key)
+        keys = jax.vmap(fold_in)(numbers) if _is_threefry(key) else lax.map(fold_in, numbers)
         one = functools.partial(_one, trial)
         if size == 1:  # Without vmap, a trial skips the branches that it does not take.
             return lax.map(one, keys)

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch._core import lapack
 from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import adjoint, divide, epsilon
+from jaxsketch._core.numerics import divide, epsilon
 from jaxsketch._core.operands import Operand, column_norms
 from jaxsketch._core.xla import when
 from jaxsketch._linalg import factor
@@ -27,9 +27,9 @@ def whitener(A: Operand) -> tuple[Array, Array]:
     n, d = A.shape
     if d > 2 * n:  # A d×d factor would dwarf A.
         scale = factor.scale_of(column_norms(A), 0.0)
-        _, values, Vh = jnp.linalg.svd(jnp.nan_to_num(A.todense() / scale), full_matrices=False)
+        _, values, V = lapack.svd(A.todense() / scale)
         kept = values > factor.RANK_CUTOFF * epsilon(A.dtype) * values[0]
-        W = adjoint(Vh) * jnp.where(kept, divide(1, values), 0) / scale[:, None]
+        W = V * jnp.where(kept, divide(1, values), 0) / scale[:, None]
         return W, kept.sum(dtype=jnp.int32)
     quick = factor.from_gram(gram(A), 0.0)
     result = when(~quick.certain, lambda: factor.resolve(A, 0.0, quick), quick)
@@ -38,9 +38,7 @@ def whitener(A: Operand) -> tuple[Array, Array]:
 
 def inverse_root(gram: Array, rank: Any) -> Array:
     """The triangular T with Tᴴ gram T = I, for a Gram matrix that is zero past `rank`."""
-    d = len(gram)
-    lower = jnp.linalg.cholesky(gram + jnp.diag(jnp.arange(d) >= rank))
-    return solve_triangular(lower, jnp.eye(d, dtype=gram.dtype), lower=True, trans="C")
+    return lapack.inverse_root(gram + jnp.diag(jnp.arange(len(gram)) >= rank))
 
 
 class Basis(NamedTuple):

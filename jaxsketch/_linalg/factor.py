@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch._core import lapack
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import abs2, adjoint, divide, epsilon, norm
 from jaxsketch._core.operands import column_norms
@@ -81,9 +81,8 @@ def from_gram(gram: Array, ridge: Array | float, spectral: bool = False) -> Fact
     scale, in_range = jnp.sqrt(squares), _safe_to_root(squares)
     core = (gram + ridge * eye) / scale / scale[:, None]
     if not spectral:
-        lower = lax.linalg.cholesky(core, symmetrize_input=False)
-        return _full_rank(solve_triangular(lower, eye, lower=True, trans="C"), scale, in_range, 2)
-    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(core), core, 0))
+        return _full_rank(lapack.inverse_root(core), scale, in_range, 2)
+    values, vectors = lapack.eigh(core)
     factor = _full_rank(vectors / jnp.sqrt(values), scale, in_range, 2)
     return factor._replace(spectral=jnp.bool_(True), vectors=vectors, values=jnp.sqrt(values))
 
@@ -91,7 +90,7 @@ def from_gram(gram: Array, ridge: Array | float, spectral: bool = False) -> Fact
 def from_triangle(R: Array) -> Factor:
     """Factor A from the R of its QR. Not `usable` if the rank is in any doubt."""
     (squares,), d = short_sums(abs2(R)), len(R)
-    inverse = solve_triangular(R / jnp.sqrt(squares), jnp.eye(d, dtype=R.dtype))
+    inverse = lapack.triangular_inverse(R / jnp.sqrt(squares))
     factor = _full_rank(inverse, jnp.sqrt(squares), _safe_to_root(squares), 1)
     clear = factor.rounding * RANK_CUTOFF * d**0.5 < 1
     return factor._replace(rounding=jnp.where(clear, factor.rounding, jnp.inf))
@@ -125,15 +124,14 @@ def scale_of(norms: Array, ridge: Array | float) -> Array:
 
 
 def _right_svd(M: Array) -> tuple[Array, Array]:
-    # LAPACK may not return on NaN. The caller learns of it from `Factor.scale`.
-    _, values, Vh = jnp.linalg.svd(jnp.where(jnp.isfinite(M), M, 0), full_matrices=False)
-    return values, adjoint(Vh)
+    """The singular values and right vectors. The caller learns of a NaN from `Factor.scale`."""
+    return lapack.svd(M)[1:]
 
 
 def from_rows(M: Array, ridge: Array | float) -> Factor:
     """Factor a small matrix, such as a sketch, by Householder QR and an SVD."""
     scale = scale_of(norm(M), ridge)
-    R = jnp.linalg.qr(keep_row_major(M / scale), mode="r")
+    R = lapack.triangle(keep_row_major(M / scale))
     penalty = jnp.diag(jnp.sqrt(ridge) / scale).astype(M.dtype)
     return _from_svd(scale, *_right_svd(jnp.concatenate([R, penalty])))
 
@@ -164,7 +162,7 @@ def resolve(A: Any, ridge: Array | float, guess: Factor) -> Factor:
         gram = gram + _plain_gram(jnp.sqrt(ridge) * columns)
         lengths = jnp.sqrt(jnp.diag(gram).real)
         cosines = divide(divide(gram, lengths), lengths[:, None])
-        squares, Q = jnp.linalg.eigh(jnp.where(jnp.isfinite(cosines), cosines, 0))
+        squares, Q = lapack.eigh(cosines)
         values, turn = _right_svd(jnp.sqrt(jnp.maximum(squares, 0))[:, None] * adjoint(Q) * lengths)
         # Done once the columns were nearly orthogonal: their lengths were the singular values.
         floor = RANK_CUTOFF * eps * values[0] / 2

@@ -3,16 +3,18 @@
 import functools
 import math
 
+import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import checks, streams
+from jaxsketch._core import checks, lapack, streams
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import abs2, divide, epsilon, root
-from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float
+from jaxsketch._core.operands import Matrix, Operand, as_float, as_span
 from jaxsketch._core.program import program
+from jaxsketch._core.rules import change
 from jaxsketch._core.xla import when
 from jaxsketch._linalg import factor
-from jaxsketch._linalg.basis import gram, inverse_root, orthonormal_basis, whitener
+from jaxsketch._linalg.basis import Basis, gram, inverse_root, orthonormal_basis, whitener
 from jaxsketch._sketches.hashing import sparse_sign
 
 _row_program = functools.partial(program, by_rows=True)
@@ -27,7 +29,7 @@ def leverage_scores(A: Matrix) -> Array:
         >>> np.float64(jsk.leverage_scores(jnp.array([[1.0, 0], [0, 1], [0, 1]]))).round(3).tolist()
         [1.0, 0.5, 0.5]
     """
-    return _leverage_scores(as_filled_matrix("A", A))
+    return _leverage_scores(as_span("A", A))
 
 
 def approx_leverage_scores(key: Array, A: Matrix) -> Array:
@@ -36,7 +38,7 @@ def approx_leverage_scores(key: Array, A: Matrix) -> Array:
     It whitens A with the factor of a sparse sign sketch, and measures the rows through a
     Gaussian map. The sizes aim at a failure rate below 1%; that is measured, not proven.
     """
-    return _approx_leverage_scores(as_filled_matrix("A", A), checks.key(key))
+    return _approx_leverage_scores(as_span("A", A), checks.key(key))
 
 
 def lewis_weights(A: Matrix) -> Array:
@@ -49,12 +51,17 @@ def lewis_weights(A: Matrix) -> Array:
         >>> np.float64(jsk.lewis_weights(jnp.array([[1.0], [3.0]]))).round(3).tolist()
         [0.25, 0.75]
     """
-    return _lewis_weights(as_filled_matrix("A", A))
+    return _lewis_weights(as_span("A", A))
+
+
+def _at_most_one(scores: Array) -> Array:
+    """Take off an excess that is only rounding, and keep the derivatives."""
+    return scores - lax.stop_gradient(jnp.maximum(scores - 1, 0))
 
 
 @_row_program
 def _leverage_scores(A: Operand) -> Array:
-    return abs2(orthonormal_basis(as_float(A)).U.data).sum(1)
+    return _at_most_one(abs2(orthonormal_basis(as_float(A)).U.data).sum(1))
 
 
 @_row_program
@@ -62,26 +69,30 @@ def _approx_leverage_scores(A: Operand, key: Array) -> Array:
     A, (n, d) = as_float(A), A.shape
     m = max(6 * d, 4096)
     if n <= m:
-        return abs2(orthonormal_basis(A).U.data).sum(1)
-    frozen = lax.stop_gradient(A)
-    P = factor.from_rows(sparse_sign(key, m, n)._times(frozen), 0.0)
-    # The inverse of a sketched Gram matrix is too large by m/(m − d) on average. If the sketch
-    # is singular, or could be so but for rounding, only A can tell its rank.
+        return _leverage_scores(A)
+    SA = sparse_sign(key, m, n)._times(A)
+    P = factor.from_rows(lax.stop_gradient(SA), 0.0)
+    # If the sketch is singular, or could be so but for rounding, only A can tell its rank.
     clear = (P.rank == d) & (P.rounding * (n / m) ** 0.5 < 0.1)
-    W = when(~clear, lambda: whitener(frozen)[0], P.inverse * (1 - d / m) ** 0.5)
+    W = when(~clear, lambda: whitener(A)[0], P.inverse)
+    # W has no derivative of its own, so we give it one that keeps its matrix whitened.
+    drift = when(~clear, lambda: _drift(A, W), _drift(Dense(SA), W))
+    W = W @ lapack.inverse_root(jnp.eye(d, dtype=W.dtype) + drift)
     k = math.ceil(15 * math.log(100 * n))  # A χ²ₖ/k then stays above 0.55 on all n rows.
     if k < d:
-        W = (
-            W
-            @ streams.normal(streams.seed_for(key, streams.Stream.PROBE), (d, k), W.dtype)
-            / k**0.5
-        )
-    return abs2(A.dot(W)).sum(1)
+        G = streams.normal(streams.seed_for(key, streams.Stream.PROBE), (d, k), W.dtype)
+        W = W @ G / k**0.5
+    # The inverse of a sketched Gram matrix is too large by m/(m − d) on average.
+    return jnp.minimum(abs2(A.dot(W)).sum(1) * jnp.where(clear, 1 - d / m, 1), 1)
 
 
-def iterate_lewis(A: Operand, steps: int) -> Array:
+def _drift(A: Operand, W: Array) -> Array:
+    return change(gram(Dense(A.dot(W), A.axes)))
+
+
+def iterate_lewis(span: Basis, steps: int) -> Array:
     """Lewis weights after that many steps."""
-    U, _, rank = orthonormal_basis(A)
+    U, _, rank = span
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # Updating the basis as we go keeps each Gram matrix near the identity.
@@ -97,4 +108,5 @@ def iterate_lewis(A: Operand, steps: int) -> Array:
 @_row_program
 def _lewis_weights(A: Operand) -> Array:
     A = as_float(A)
-    return iterate_lewis(A, steps=2 - round(math.log2(epsilon(A.dtype))))
+    steps = 2 - round(math.log2(epsilon(A.dtype)))
+    return _at_most_one(iterate_lewis(orthonormal_basis(A), steps))

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch._core import lapack
 from jaxsketch._core.numerics import abs2, adjoint
 
 
@@ -33,5 +33,4 @@ def null_basis(V: Array, rank: Array, scale: Array, noise: Array) -> Array:
     _, basis = lax.fori_loop(rank, jnp.int32(d), eliminate, start)
 
     # The pivoting leaves a well-conditioned basis, and Cholesky QR keeps its zeros.
-    lower = jnp.linalg.cholesky(adjoint(basis) @ basis + jnp.diag(~in_null))
-    return adjoint(solve_triangular(lower, adjoint(basis), lower=True))
+    return basis @ lapack.inverse_root(adjoint(basis) @ basis + jnp.diag(~in_null))

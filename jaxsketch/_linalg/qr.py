@@ -1,18 +1,21 @@
 """A thin QR that never gathers sharded rows, and whose derivative survives rank deficiency."""
 
-import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxsketch._core import lapack
 from jaxsketch._core.numerics import adjoint, binary_scale, epsilon
-from jaxsketch._core.program import arithmetic
+from jaxsketch._core.rules import attach
 from jaxsketch._core.sharding import Axes, mesh_of, per_device
-from jaxsketch._core.xla import keep_row_major, together
+from jaxsketch._core.xla import keep_row_major
+
+Pair = tuple[Array, Array]
+Cutoff = Callable[[Array], Array]
 
 
 def phase(x: Array) -> Array:
@@ -22,40 +25,65 @@ def phase(x: Array) -> Array:
 
 
 def _householder(Y: Array) -> tuple[Array, Array]:
-    Q, R = jnp.linalg.qr(keep_row_major(Y))
+    Q, R = lapack.qr(keep_row_major(Y))
     signs = phase(jnp.diag(R))
     return Q * signs, signs.conj()[:, None] * R
 
 
-def _two_level(Y: Array, axes: Axes) -> Array:
+def _two_level(Y: Array, axes: Axes) -> tuple[Array, Array]:
     """Each device factors its own rows; then all of them factor the stack of small R's."""
     devices = math.prod(mesh_of(Y).shape[axis] for axis in axes)
 
-    def local(rows: Array, _: None) -> Array:
+    def local(rows: Array, _: None) -> tuple[Array, Array]:
         Q, R = _householder(rows)
         stack = jnp.zeros((devices, *R.shape), R.dtype).at[lax.axis_index(axes)].set(R)
-        top = _householder(lax.psum(stack, axes).reshape(-1, R.shape[1]))[0]
-        return Q @ top.reshape(stack.shape)[lax.axis_index(axes)]
+        top, R = _householder(lax.psum(stack, axes).reshape(-1, R.shape[1]))
+        return Q @ top.reshape(stack.shape)[lax.axis_index(axes)], R
 
-    return per_device(local, axes, Y, None, PartitionSpec(axes))
+    return per_device(local, axes, Y, None, (PartitionSpec(axes), PartitionSpec()))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def orthonormalise(Y: Array, axes: Axes = ()) -> Array:
-    """The Q of Y = QR, with a positive diagonal in R.
+def rounding_level(values: Array) -> Array:
+    """The size up to which singular values, given in descending order, are only noise."""
+    return 16 * epsilon(values.dtype) * values[0]
 
-    Its derivative is that of the span alone: Q never turns within it. That is all that
-    Q Qᴴ depends on, and it stays finite where some columns of Q are arbitrary.
+
+class Split(NamedTuple):
+    """R = U S Vᴴ, and flags for the singular values that the derivative follows."""
+
+    U: Array
+    V: Array
+    strong: Array
+
+
+def split(R: Array, cutoff: Cutoff) -> Split:
+    """Only derivatives read this, so it costs nothing without them."""
+    U, values, V = lapack.svd(lax.stop_gradient(R))
+    return Split(U, V, values > cutoff(values))
+
+
+def thin_qr(Y: Array, axes: Axes = (), cutoff: Cutoff = rounding_level) -> tuple[Array, Array]:
+    """Y = QR, with a positive diagonal in R.
+
+    The derivative is that of the span alone, which is all that Q Qᴴ depends on: Q never turns
+    within it, and R = QᴴY leaves the triangle. A direction whose singular value is at most
+    `cutoff(all of them)` does not follow Y. It only stays orthogonal to those that do.
     """
-    Y = Y / binary_scale(jnp.abs(Y).max())
-    return _two_level(Y, axes) if axes else _householder(Y)[0]
+    scale = binary_scale(jnp.abs(Y).max())
+    Y = Y / scale
+    Q, R = _two_level(lax.stop_gradient(Y), axes) if axes else _householder(lax.stop_gradient(Y))
+    Q, R = attach(_tangent, (Q, R), (Y,), split(R, cutoff))
+    return Q, R * scale
 
 
-@orthonormalise.defjvp
-def _orthonormalise_jvp(axes: Axes, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (Y,), (dY,) = primals, tangents
-    with arithmetic():
-        Q = orthonormalise(Y, axes)
-        Q, inverse = together(Q, jnp.linalg.pinv(adjoint(Q) @ Y, rtol=16 * epsilon(Y.dtype)))
-        moved = dY @ inverse
-        return Q, moved - Q @ (adjoint(Q) @ moved)
+def _tangent(factors: Pair, inputs: tuple[Array], tangents: tuple[Array], parts: Split) -> Pair:
+    """The split is the same at every order, so this is the derivative of one smooth function."""
+    (Q, R), (Y,), (dY,), (U, V, strong) = factors, inputs, tangents, parts
+    left, right = jnp.where(strong, U, 0), jnp.where(strong, V, 0)
+    core = adjoint(left) @ R @ right + jnp.diag(~strong)
+    Qs, moved = Q @ left, dY @ (right @ lapack.inverse(core))
+    moved = moved - Qs @ (adjoint(Qs) @ moved)
+    turn = left @ (adjoint(moved) @ Q @ (U - left)) @ adjoint(U)
+    # `moved` may be huge, so we leave out its product with the strong part of Y, which is zero.
+    outside = left @ (adjoint(moved) @ (Y @ (V - right))) @ adjoint(V)
+    return moved @ adjoint(U) - Q @ turn, adjoint(Q) @ dY + outside - adjoint(turn) @ R

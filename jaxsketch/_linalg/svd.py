@@ -1,18 +1,19 @@
 """Low-rank approximation by a randomized range finder (Halko, Martinsson and Tropp, 2011)."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._core import checks
-from jaxsketch._core.numerics import adjoint, binary_scale, divide, epsilon
+from jaxsketch._core.numerics import adjoint, epsilon
 from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float
-from jaxsketch._core.program import arithmetic, program
+from jaxsketch._core.program import program
+from jaxsketch._core.rules import attach
 from jaxsketch._core.sketch import Family, check_family, draw
-from jaxsketch._linalg.qr import orthonormalise, phase
+from jaxsketch._linalg.qr import phase, rounding_level, split, thin_qr
+from jaxsketch._linalg.triplets import leading_triplets
 from jaxsketch._sketches.dense import gaussian
 
 
@@ -53,7 +54,7 @@ def svd(
     """The leading `rank` singular triplets of A, as (U, s, Vh), from rank + oversample columns.
 
     The entry of largest size in each column of U is real and positive. Gradients are exact when
-    the kept singular values are distinct and apart from the rest; ties or zeros among the
+    the kept singular values are distinct and apart from the rest; ties, zeros or noise among the
     discarded ones do no harm. With ties among the kept ones, only symmetric functions of s have
     exact gradients: use `low_rank`, whose product has the right derivative there. The other
     arguments are those of `low_rank`.
@@ -80,20 +81,42 @@ def _arguments(
     }
 
 
-def _find_range(A: Operand, key: Array, width: int, steps: int, family: Family) -> Array:
-    d = A.shape[1]
-    if width == d:  # A square sketch could only lose something.
-        return orthonormalise(A.todense(), A.axes)
+def _cutoff(values: Array, rank: int, steps: int) -> Array:
+    """The singular value below which a derivative should not follow a direction.
+
+    Following one of size c magnifies rounding errors to eps·σ₁/c. Leaving it costs the derivatives
+    of the `rank` leading triplets (c/σ_rank)^(2·steps + 1). This c makes the two equal.
+    """
+    power = 1 / (2 * steps + 2)
+    balanced = values[rank - 1] ** (1 - power) * (epsilon(values.dtype) * values[0]) ** power
+    return jnp.maximum(balanced, rounding_level(values))
+
+
+class _Range(NamedTuple):
+    """A Z = Q R. After a power step, Z is orthonormal too."""
+
+    Z: Array
+    Q: Array
+    R: Array
+
+
+def _find_range(
+    A: Operand, key: Array, rank: int, width: int, steps: int, family: Family
+) -> _Range:
+    d, cutoff = A.shape[1], functools.partial(_cutoff, rank=rank, steps=steps)
     test = draw(family, key, width, d)._matrix(A.dtype).T
     if test.dtype != A.dtype:  # A complex sketch of a real matrix: use its Hartley form.
         test = test.real + test.imag
 
-    def power_step(_: Array, Q: Array) -> Array:
-        return orthonormalise(A.dot(orthonormalise(A.hdot(Q))), A.axes)
+    def image(Z: Array) -> _Range:
+        return _Range(Z, *thin_qr(A.dot(Z), A.axes, cutoff))
+
+    def power_step(_: Array, last: _Range) -> _Range:
+        return image(thin_qr(A.hdot(last.Q), (), cutoff)[0])
 
     # A sparse test matrix can have dependent columns; orthonormalising fills those in.
-    first = A.dot(test if family is gaussian else orthonormalise(test))
-    return lax.fori_loop(0, steps, power_step, orthonormalise(first, A.axes))
+    first = image(test if family is gaussian else thin_qr(test)[0])
+    return lax.fori_loop(0, steps, power_step, first)
 
 
 @functools.partial(program, by_rows=(True, False))
@@ -101,8 +124,29 @@ def _low_rank(
     A: Operand, key: Array, *, rank: int, steps: int, family: Family
 ) -> tuple[Array, Array]:
     A = as_float(A)
-    Q = _find_range(A, key, rank, steps, family)
-    return Q, adjoint(A.hdot(Q))
+    if rank == A.shape[1]:  # A square sketch could only lose something.
+        return thin_qr(A.todense(), A.axes)
+    Z, Q, R = _find_range(A, key, rank, rank, steps, family)
+    B = adjoint(A.hdot(Q))
+    if steps == 0:
+        return Q, B
+    # B Z is R. The weak rows of B lack the digits to say so, which the derivative of Q @ B needs.
+    B = B + (R - B @ Z) @ adjoint(Z)
+    _, V, strong = split(R, functools.partial(_cutoff, rank=rank, steps=steps))
+    return Q, attach(_projection_tangent, B, (A, Q, Z), jnp.where(strong, V, 0))
+
+
+def _projection_tangent(
+    B: Array, inputs: tuple[Any, ...], tangents: tuple[Any, ...], strong: Array
+) -> Array:
+    """Of B = QᴴA. On the directions that Q follows, A is Q B, and so dQᴴA is −Qᴴ dQ B.
+
+    As a product with A, that block would hold rounding errors divided by the least singular value.
+    """
+    (A, Q, Z), (dA, dQ, _) = inputs, tangents
+    turned, followed = adjoint(A.hdot(dQ)), Z @ strong
+    turned = turned - (turned + adjoint(Q) @ dQ @ B) @ followed @ adjoint(followed)
+    return turned if dA is None else turned + adjoint(dA.hdot(Q))
 
 
 @functools.partial(program, by_rows=(True, False, False))
@@ -110,11 +154,12 @@ def _svd(
     A: Operand, key: Array, *, rank: int, width: int, steps: int, family: Family
 ) -> tuple[Array, Array, Array]:
     A = as_float(A)
-    Q = _find_range(A, key, width, steps, family)
-    Bh = A.hdot(Q)
-    scale = binary_scale(jnp.abs(Bh).max())
-    V, s, U = _thin_svd(Bh / scale)
-    U, s, V = Q @ U[:, :rank], s[:rank] * scale, V[:, :rank]
+    if width == A.shape[1]:  # A square sketch could only lose something.
+        U, s, V = leading_triplets(A.todense(), rank, A.axes)
+    else:
+        Q = _find_range(A, key, rank, width, steps, family).Q
+        V, s, U = leading_triplets(A.hdot(Q), rank)
+        U = Q @ U
     signs = phase(_largest_entries(U)).conj()
     return U * signs, s, adjoint(V * signs)
 
@@ -122,29 +167,3 @@ def _svd(
 def _largest_entries(U: Array) -> Array:
     """The first entry of largest size in each column, by sums that shard without a gather."""
     return jnp.where(jnp.arange(len(U))[:, None] == jnp.abs(U).argmax(0), U, 0).sum(0)
-
-
-@jax.custom_jvp
-def _thin_svd(M: Array) -> tuple[Array, Array, Array]:
-    """M = U diag(s) Vᴴ for a tall M; NaN if M is not finite."""
-    finite = jnp.isfinite(M).all()
-    U, s, Vh = jnp.linalg.svd(jnp.where(finite, M, 0), full_matrices=False)
-    return jax.tree.map(lambda part: jnp.where(finite, part, jnp.nan), (U, s, adjoint(Vh)))
-
-
-@_thin_svd.defjvp
-def _thin_svd_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    # The usual rule, except that vectors do not turn within a cluster of equal singular values.
-    with arithmetic():
-        U, s, V = _thin_svd(primals[0])
-        noise = 16 * epsilon(s.dtype) * s[0]
-
-        def reciprocal(x: Array) -> Array:
-            return divide(1, jnp.where(jnp.abs(x) > noise, x, 0))
-
-        moved = tangents[0] @ V
-        D = adjoint(U) @ moved
-        together = (D + adjoint(D)) / 2 * reciprocal(s - s[:, None])
-        apart = (D - adjoint(D)) / 2 * reciprocal(s + s[:, None])
-        dU = U @ (together + apart) + (moved - U @ D) * reciprocal(s)
-        return (U, s, V), (dU, jnp.diag(D).real, V @ (together - apart))

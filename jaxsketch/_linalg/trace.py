@@ -1,20 +1,23 @@
 """Trace estimation from matrix–vector products."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import checks, streams
+from jaxsketch._core import checks, lapack, streams
 from jaxsketch._core.numerics import abs2, adjoint, binary_scale, epsilon, norm, working_dtype
 from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float
 from jaxsketch._core.program import as_pytree, program
-from jaxsketch._linalg.qr import orthonormalise
+from jaxsketch._linalg.qr import thin_qr
 from jaxsketch._sketches.dense import rademacher
 
 Matmat = Callable[[Array], Array]
+
+_FLOATS = (np.float32, np.float64, np.complex64, np.complex128, jnp.bfloat16, np.float16)
 
 
 def trace(
@@ -35,7 +38,8 @@ def trace(
     Args:
         key: A PRNG key.
         op: A square matrix, dense or sparse, or a linear function of a vector that `jax.vmap`
-            accepts. A function is probed in the dtype it returns for float32 input.
+            accepts. A function is probed in the dtype it returns for float32 input, or in
+            the only one it takes, as with those from `jax.linearize` and `jax.vjp`.
         n: The size; needed for a function.
         probes: The budget of products. With too few for a spread, the error is infinite.
         method: "xtrace" or "hutchinson".
@@ -55,22 +59,35 @@ def trace(
     if n is None:
         raise TypeError("n is needed when op is a function. Pass the length of its vectors.")
     n = checks.integer("n", n)
-    dtype = _dtype_of(op, n)
-    return _function_trace(as_pytree(op), key, n=n, dtype=dtype, probes=probes, method=method)
+    accepted, dtype = _dtypes_of(op, n)
+    return _function_trace(
+        as_pytree(op), key, n=n, accepted=accepted, dtype=dtype, probes=probes, method=method
+    )
 
 
-def _dtype_of(op: Callable[..., object], n: int) -> np.dtype:
-    failure = None
-    for dtype in (np.float32, working_dtype(), np.complex64, working_dtype(np.complex128)):
+def _dtypes_of(op: Callable[..., object], n: int) -> tuple[np.dtype, np.dtype]:
+    """The dtype to give `op`, and the one to compute in. A derivative insists on its primal's."""
+    failures = []
+
+    def image_dtype(dtype: np.dtype) -> np.dtype | None:
         try:
             image = jax.eval_shape(op, jax.ShapeDtypeStruct((n,), dtype))
-        except TypeError as error:  # jax.jvp, for one, insists on the dtype of its primals.
-            failure = failure or error
-            continue
-        if getattr(image, "shape", None) != (n,):
+        except (TypeError, ValueError) as error:
+            failures.append(error)
+            return None
+        if [leaf.shape for leaf in jax.tree.leaves(image)] != [(n,)]:
             raise ValueError(f"op must map a vector of length n={n} to another, got {image}.")
-        return working_dtype(image.dtype)
-    raise TypeError(f"op must accept a vector of length n={n}, but raised: {failure}") from failure
+        return jax.tree.leaves(image)[0].dtype
+
+    for accepted in dict.fromkeys(map(jax.dtypes.canonicalize_dtype, _FLOATS)):
+        if (returned := image_dtype(accepted)) is not None:
+            dtype = working_dtype(returned)
+            return (
+                dtype if dtype == accepted or image_dtype(dtype) is not None else accepted
+            ), dtype
+    raise TypeError(
+        f"op must accept a vector of length n={n}, but raised: {failures[0]}"
+    ) from failures[0]
 
 
 @program
@@ -81,9 +98,21 @@ def _matrix_trace(A: Operand, key: Array, *, probes: int, method: str) -> tuple[
 
 @program
 def _function_trace(
-    op: Callable[[Array], Array], key: Array, *, n: int, dtype: np.dtype, probes: int, method: str
+    op: Callable[[Array], Any],
+    key: Array,
+    *,
+    n: int,
+    accepted: np.dtype,
+    dtype: np.dtype,
+    probes: int,
+    method: str,
 ) -> tuple[Array, Array]:
-    return _estimate(jax.vmap(op, 1, 1), key, n, dtype, probes, method)
+    def matvec(v: Array) -> Array:
+        if jnp.iscomplexobj(v) and accepted.kind != "c":
+            return matvec(v.real) + 1j * matvec(v.imag)
+        return jax.tree.leaves(op(v.astype(accepted)))[0].astype(dtype)
+
+    return _estimate(jax.vmap(matvec, 1, 1), key, n, dtype, probes, method)
 
 
 def _estimate(
@@ -109,9 +138,9 @@ def _xtrace_terms(A: Matmat, key: Array, n: int, dtype: np.dtype, k: int) -> Arr
     """
     probes = streams.normal(streams.seed_for(key, streams.Stream.PROBE), (n, k), dtype)
     Y = A(probes)
-    Q = orthonormalise(Y)
+    Q, R = thin_qr(Y)
     Z = A(Q)
-    S = _left_out_directions(adjoint(Q) @ Y)
+    S = _left_out_directions(R)
     H, W = adjoint(Q) @ Z, adjoint(Q) @ probes
     inside = W - S * (S.conj() * W).sum(0)
     rest, image = probes - Q @ inside, Y - Z @ inside
@@ -123,9 +152,9 @@ def _xtrace_terms(A: Matmat, key: Array, n: int, dtype: np.dtype, k: int) -> Arr
 def _left_out_directions(R: Array) -> Array:
     """The unit columns of R⁻ᴴ: column i is orthogonal to every column of R but the i-th."""
     R, eps = R / binary_scale(jnp.abs(R).max()), epsilon(R.dtype)
-    U, s, Vh = jnp.linalg.svd(jnp.nan_to_num(lax.stop_gradient(R)))
+    U, s, V = lapack.svd(lax.stop_gradient(R))
     # Near singularity the terms barely depend on these directions, and R⁻¹ has no useful slope.
     smooth = s[-1] > eps**0.5 * s[0]
-    inverse = jnp.linalg.inv(jnp.where(smooth, R, jnp.eye(len(R), dtype=R.dtype)))
-    S = jnp.where(smooth, adjoint(inverse), (U / jnp.maximum(s, eps)) @ Vh)
+    inverse = lapack.inverse(jnp.where(smooth, R, jnp.eye(len(R), dtype=R.dtype)))
+    S = jnp.where(smooth, adjoint(inverse), (U / jnp.maximum(s, eps)) @ adjoint(V))
     return S / norm(S)

@@ -85,15 +85,23 @@ def _gram(problem: Problem, X: Array) -> Array:
 def _root(equations: Callable[[Pair], Pair], root: Pair, solve: Callable[[Pair], Pair]) -> Pair:
     """`root`, differentiable through `equations`, whose Jacobian there `solve` inverts."""
 
-    def tangent_solve(jacobian: Callable[[Pair], Pair], rhs: Pair) -> Pair:
+    # The pair is stacked, as JAX cannot transpose a solve for a pair with one half constant.
+    def stacked(function: Callable[[Pair], Pair]) -> Callable[[Array], Array]:
+        return lambda z: jnp.stack(function((z[0], z[1])))
+
+    def tangent_solve(jacobian: Inverse, rhs: Array) -> Array:
         return lax.custom_linear_solve(
-            jacobian, rhs, lambda _, f: solve(f), lambda _, f: jax.linear_transpose(solve, f)(f)[0]
+            jacobian,
+            rhs,
+            lambda _, f: invert(f),
+            lambda _, f: jax.linear_transpose(invert, f)(f)[0],
         )
 
-    def pinned(function: Callable[..., Pair]) -> Callable[..., Pair]:
-        return arithmetic()(function)
-
-    return lax.custom_root(pinned(equations), root, lambda _, z: z, pinned(tangent_solve))
+    invert, pinned = stacked(solve), arithmetic()
+    z = lax.custom_root(
+        arithmetic()(stacked(equations)), jnp.stack(root), lambda _, z: z, pinned(tangent_solve)
+    )
+    return z[0], z[1]
 
 
 def _tall_root(problem: Tall, P: Factor, X: Array, inverse: Inverse) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import checks
+from jaxsketch._core import checks, underflow
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import real_dtype
 from jaxsketch._core.operands import Matrix, Operand, as_float, as_system
@@ -91,7 +91,7 @@ def lstsq(
         A,
         B,
         key,
-        checks.real_scalar("ridge", ridge),
+        underflow.check_fit("A", A, checks.real_scalar("ridge", ridge)),
         None if tol is None else checks.real_scalar("tol", tol),
         None if max_steps is None else np.int32(checks.integer("max_steps", max_steps, low=0)),
         preconditioner,

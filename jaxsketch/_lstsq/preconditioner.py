@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import checks, streams
+from jaxsketch._core import checks, streams, underflow
 from jaxsketch._core.numerics import epsilon, norm, real_dtype
 from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float, column_norms
 from jaxsketch._core.program import program
@@ -54,7 +54,8 @@ def preconditioner(S: Sketch, A: Matrix, *, ridge: Any = 0.0) -> Preconditioner:
     """
     operand = as_filled_matrix("A", A)
     check_fits(S, operand.shape[0], "A")
-    return _preconditioner(operand, S, checks.real_scalar("ridge", ridge))
+    ridge = underflow.check_fit("A", operand, checks.real_scalar("ridge", ridge))
+    return _preconditioner(operand, S, ridge)
 
 
 def fixed_probe(d: int, dtype: Any) -> Array:

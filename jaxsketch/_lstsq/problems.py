@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jaxsketch._core import lapack
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import abs2, adjoint, divide, epsilon, norm
 from jaxsketch._core.operands import Operand, column_norms
@@ -53,8 +53,7 @@ def _karlson_walden(P: Factor, h: Array, size: Array, misfit: Array) -> Array:
     def by_cholesky(column: tuple[Array, ...]) -> Array:
         h, size, misfit = column
         damped = misfit**2 * weakness + size**2 * jnp.eye(len(h), dtype=h.dtype)
-        lower = lax.linalg.cholesky(damped, symmetrize_input=False)
-        return jnp.sqrt(*short_sums(abs2(solve_triangular(lower, h, lower=True))))
+        return jnp.sqrt(*short_sums(abs2(h.conj() @ lapack.inverse_root(damped))))
 
     weakness = Dense(W).hdot(W)
     return lax.map(by_cholesky, (h.T, size, misfit))

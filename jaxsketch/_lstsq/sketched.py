@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import checks
+from jaxsketch._core import checks, underflow
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import norm
 from jaxsketch._core.operands import Matrix, Operand, as_columns, as_float, as_system
@@ -54,7 +54,8 @@ def sketch_and_solve(S: Sketch, A: Matrix, b: Matrix, *, ridge: Any = 0.0) -> Sk
     """
     A, B, vector = as_system(A, b)
     check_fits(S, A.shape[0], "A")
-    return _sketch_and_solve(A, B, S, checks.real_scalar("ridge", ridge), vector=vector)
+    ridge = underflow.check_fit("A", A, checks.real_scalar("ridge", ridge))
+    return _sketch_and_solve(A, B, S, ridge, vector=vector)
 
 
 def ridge_layer(
@@ -79,7 +80,7 @@ def ridge_layer(
         [1.5]
     """
     A, B, vector = as_system(support, targets, "support targets")
-    Q, one_query = as_columns("query", query)
+    Q, one_query = as_columns("query", query, part=True)
     if Q.shape[0 if one_query else 1] != A.shape[1]:
         raise ValueError(
             f"query has shape {np.shape(query)}, but each of its rows needs the {A.shape[1]} "
@@ -87,7 +88,7 @@ def ridge_layer(
         )
     if S is not None:
         check_fits(S, A.shape[0], "support")
-    ridge = checks.real_scalar("ridge", ridge)
+    ridge = underflow.check_fit("support", A, checks.real_scalar("ridge", ridge))
     predictions = _ridge_layer(Q.T if one_query else Q, A, B, S, ridge, vector=vector)
     return predictions[0] if one_query else predictions
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._core import streams
+from jaxsketch._core import lapack, streams
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.operands import Operand
 from jaxsketch._core.sketch import Sketch, draw
@@ -67,7 +67,7 @@ def _by_householder(T: Any, B: Array | None, ridge: Array) -> Start:
     """A QR of [T B], on top of the rows of the ridge."""
     d, M = T.shape[1], T.data if B is None else jnp.hstack([T.data, B])
     penalty = jnp.sqrt(ridge) * jnp.eye(d, M.shape[1], dtype=M.dtype)
-    R = jnp.linalg.qr(jnp.vstack([M, penalty]), mode="r")[:d]
+    R = lapack.triangle(jnp.vstack([M, penalty]))[:d]
     return Start(factor.from_triangle(R[:, :d]), R[:, d:], jnp.zeros_like(ridge))
 
 

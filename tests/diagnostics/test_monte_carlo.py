@@ -30,6 +30,18 @@ def test_trials_are_those_of_a_loop_on_eight_devices_or_one(trials, batch_size):
         np.testing.assert_array_equal(result["bits"], [each["bits"] for each in loop])
 
 
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_rbg_trials_are_those_of_a_loop(impl):
+    key = jax.random.key(0, impl=impl)
+
+    def image(key):
+        return trial(key)["image"]
+
+    for function in (jax.random.normal, image):
+        loop = [function(jax.random.fold_in(key, i)) for i in range(19)]
+        assert_close(jsk.monte_carlo(key, function, 19, batch_size=3), loop, 1e-14)
+
+
 def test_a_hundred_thousand_trials_take_flat_memory():
     def run(trials):
         def norm(key):

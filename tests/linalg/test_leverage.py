@@ -73,3 +73,11 @@ def test_lewis_weights_are_the_fixed_point(dtype):
         inverse = np.linalg.pinv(rows.T @ (rows / kept[:, None]), rtol=1e-12)
         np.testing.assert_allclose(kept**2, ((rows @ inverse) * rows).sum(1), rtol=1e3 * eps(dtype))
         assert w[7] == 0 and w.sum() == pytest.approx(rank, rel=1e-5)
+
+
+def test_no_score_is_above_one():
+    for seed in range(20):
+        A = np.c_[random((50, 4), seed=seed), np.eye(50, 4) * random(4, seed=seed)]
+        for scores in (jsk.leverage_scores(np.float32(A)), jsk.lewis_weights(np.float32(A))):
+            assert 1 - 1e-4 < np.min(scores[:4]) <= np.max(scores) <= 1
+    assert np.max(jsk.approx_leverage_scores(KEY, np.eye(6000, 8))) <= 1

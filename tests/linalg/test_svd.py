@@ -113,6 +113,57 @@ def test_low_rank_has_the_right_derivative_at_ties():
     assert_close(tangent, directional_difference(reference, (A,), (V,)), 1e-7)
 
 
+def truncation_gradient(A, W, rank):
+    """The gradient of ⟨W, the best approximation of A of that rank⟩, in closed form."""
+    U, s, Vh = np.linalg.svd(np.float64(A))
+    C, k = U.T @ W @ Vh.T, len(s)
+    G = np.zeros_like(C)
+    G[:rank, :rank], G[k:, :rank] = C[:rank, :rank], C[k:, :rank]
+    a, b = s[:rank], s[rank:, None]
+    G[rank:k, :rank] = a * (a * C[rank:k, :rank] + b * C[:rank, rank:].T) / (a**2 - b**2)
+    G[:rank, rank:] = (a * (a * C[:rank, rank:].T + b * C[rank:k, :rank]) / (a**2 - b**2)).T
+    return U @ G @ Vh
+
+
+def fading(n, d):
+    """Matrices whose spectra reach rounding level soon after the third value."""
+    x, y = np.linspace(0, 1, n)[:, None], np.linspace(0, 1, d)
+    low = random((n, 3)) @ random((3, d), seed=1)
+    hilbert = 1 / (1 + np.arange(n)[:, None] + np.arange(d))
+    return [hilbert, np.exp(-4 * (x - y) ** 2), *(low.round(k) for k in (4, 6, 9, 12, 14, 20))]
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float32, 1e-4), (np.float64, 1e-8)])
+@pytest.mark.parametrize("d", [40, 12])
+def test_gradients_when_the_oversampled_values_are_noise(dtype, tol, d):
+    W, V = random((2, 60, d), dtype, seed=4)
+
+    def total(A):
+        U, s, Vh = jsk.svd(KEY, A, 3)
+        return (W * ((U * s[None]) @ Vh)).sum()
+
+    both = jax.jit(lambda A: jax.jvp(jax.grad(total), (A,), (V,)))
+    for A in map(dtype, fading(60, d)):
+        gradient, second = both(A)
+        assert_close(gradient, truncation_gradient(A, W, 3), tol)
+        step = 1e-6 * np.linalg.svd(A)[1][2]
+        point, direction = (np.float64(A),), (np.float64(V),)
+        expected = directional_difference(
+            lambda A: truncation_gradient(A, W, 3), point, direction, step
+        )
+        assert_close(second, expected, 10 * tol)
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float32, 1e-4), (np.float64, 1e-8)])
+def test_low_rank_keeps_the_noise_of_its_last_columns_out_of_the_gradient(dtype, tol):
+    """Q B is A but for σ₂₁, so a weight along A's leading vectors is its own gradient."""
+    gradient = jax.jit(jax.grad(lambda A, W: (W * jnp.matmul(*jsk.low_rank(KEY, A, 20))).sum()))
+    for A in map(dtype, fading(60, 40)):
+        U, s, Vh = np.linalg.svd(np.float64(A))
+        W = U[:, :3] @ random((3, 40)) + random((60, 3)) @ Vh[:3]
+        assert_close(gradient(A, dtype(W)), W, tol + 10 * s[20] / s[2])
+
+
 def test_a_batch_of_gradients_does_not_deadlock_on_two_threads():
     program = """
 import jax, jaxsketch as jsk

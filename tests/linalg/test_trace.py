@@ -86,3 +86,18 @@ def test_a_hessian_vector_product_in_float32_and_its_gradient():
 def test_errors(args, error, message):
     with pytest.raises(error, match=message):
         jsk.trace(KEY, *args, probes=2)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "tol"), [(np.float64, 1e-13), (complex, 1e-13), (jnp.bfloat16, 0.02), ("f2", 0.003)]
+)
+def test_a_derivative_is_probed_in_the_dtype_of_its_primal(dtype, tol):
+    x = jnp.linspace(1, 2, 16).astype(dtype)
+    for op in (jax.linearize(jnp.square, x)[1], jax.vjp(jnp.square, x)[1]):
+        estimate, _ = jsk.trace(KEY, op, 16, probes=2, method="hutchinson")
+        assert complex(estimate) == pytest.approx(48, rel=tol)
+
+
+def test_a_function_that_takes_only_real_vectors_and_gives_complex_ones():
+    op = jax.linearize(lambda x: jax.lax.complex(x, 2 * x), jnp.ones(16))[1]
+    assert jsk.trace(KEY, op, 16, probes=6)[0] == pytest.approx(16 + 32j, rel=1e-13)

@@ -1,0 +1,76 @@
+"""The leading singular triplets of a dense matrix, with derivatives blind to the others."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._core import lapack
+from jaxsketch._core.numerics import adjoint, binary_scale, divide
+from jaxsketch._core.rules import attach
+from jaxsketch._core.sharding import Axes
+from jaxsketch._linalg.qr import rounding_level, thin_qr
+
+Triplets = tuple[Array, Array, Array]
+
+
+def _whole(M: Array, axes: Axes) -> Triplets:
+    Q, R = thin_qr(M, axes) if axes else (None, M)
+    U, s, V = lapack.svd(R)
+    finite = jnp.isfinite(R).all()
+    return jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), (U if Q is None else Q @ U, s, V))
+
+
+def leading_triplets(M: Array, rank: int, axes: Axes = ()) -> Triplets:
+    """(U, s, V) with M V = U diag(s), for a tall M; NaN if M is not finite."""
+    scale = binary_scale(jnp.abs(M).max())
+    whole = _whole(lax.stop_gradient(M / scale), axes)
+    leading = jax.tree.map(lambda part: part[..., :rank], whole)
+    U, s, V = attach(_tangent, leading, (M / scale,), whole[1:])
+    return U, s * scale, V
+
+
+def _tangent(
+    leading: Triplets, inputs: tuple[Array], tangents: tuple[Array], spectrum: tuple[Array, Array]
+) -> Triplets:
+    """Among the kept triplets the usual rule, except that vectors do not turn within a cluster.
+
+    The discarded vectors may be noise, so they only serve to solve a linear system.
+    """
+    (U, s, V), (M,), (dM,), (values, basis) = leading, inputs, tangents, spectrum
+    rank = len(s)
+
+    def reciprocal(x: Array) -> Array:
+        return divide(1, jnp.where(jnp.abs(x) > rounding_level(values), x, 0))
+
+    moved = dM @ V
+    D = adjoint(U) @ moved
+    together = (D + adjoint(D)) / 2 * reciprocal(s - s[:, None])
+    apart = (D - adjoint(D)) / 2 * reciprocal(s + s[:, None])
+    moved, dV = moved - U @ D, V @ (together - apart)
+    if rank < len(values):
+        rest = M - (U * s) @ adjoint(V)
+        kept, others = values[:rank], values.at[:rank].set(0)[:, None]
+        gains = reciprocal(kept - others) * reciprocal(kept + others)
+
+        def solve(X: Array) -> Array:
+            return basis @ (gains * (adjoint(basis) @ X))
+
+        outward = lax.custom_linear_solve(
+            lambda X: X * s**2 - adjoint(rest) @ (rest @ X),
+            (adjoint(dM) @ U - V @ adjoint(D)) * s + adjoint(rest) @ moved,
+            lambda _, X: solve(X),
+            lambda _, X: solve(X.conj()).conj(),
+        )
+        moved, dV = moved + rest @ outward, dV + outward
+    return U @ (together + apart) + moved * reciprocal(s), jnp.diag(D).real, dV
+
+
+def singular_values(M: Array) -> Array:
+    """All the singular values of a tall M; NaN if M is not finite."""
+
+    def tangent(_: Array, inputs: tuple[Array], tangents: tuple[Array], __: None) -> Array:
+        U, _, V = leading_triplets(inputs[0], inputs[0].shape[1])
+        return (U.conj() * (tangents[0] @ V)).sum(0).real
+
+    values = lapack.singular_values(lax.stop_gradient(M))
+    return attach(tangent, jnp.where(jnp.isfinite(M).all(), values, jnp.nan), (M,))
