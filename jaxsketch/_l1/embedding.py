@@ -8,11 +8,11 @@ from jax import Array, lax
 from jaxsketch._core import checks, streams
 from jaxsketch._core.dense import Dense
 from jaxsketch._core.numerics import abs2, real_dtype
-from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float
+from jaxsketch._core.operands import Matrix, Operand, as_float, as_span
 from jaxsketch._core.program import program
 from jaxsketch._core.sketch import Sketch
 from jaxsketch._core.streams import Stream
-from jaxsketch._linalg.basis import orthonormal_basis
+from jaxsketch._linalg.basis import Basis, orthonormal_basis
 from jaxsketch._linalg.factor import from_rows
 from jaxsketch._linalg.leverage import iterate_lewis
 from jaxsketch._sketches.hashing import sparse_sign
@@ -41,7 +41,7 @@ def l1_embedding(key: Array, m: int, A: Matrix, *, weights: str = "lewis") -> Sk
     """
     key, m = checks.key(key), checks.integer("m", m)
     weights = checks.choice("weights", weights, ("lewis", "basis"))
-    return _l1_embedding(as_filled_matrix("A", A), key, m=m, weights=weights)
+    return _l1_embedding(as_span("A", A), key, m=m, weights=weights)
 
 
 def sample_rows(key: Array, weights: Array, m: int) -> RowSample:
@@ -50,9 +50,9 @@ def sample_rows(key: Array, weights: Array, m: int) -> RowSample:
     return weighted_sample(streams.seed_for(key, Stream.ROW_SAMPLING), weights, m, norm=1)
 
 
-def lewis_sample(key: Array, A: Operand, m: int) -> RowSample:
+def lewis_sample(key: Array, span: Basis, m: int) -> RowSample:
     """An ℓ1 sample by Lewis weights."""
-    return sample_rows(key, iterate_lewis(A, _LEWIS_STEPS), m)
+    return sample_rows(key, iterate_lewis(span, _LEWIS_STEPS), m)
 
 
 def _basis_row_norms(key: Array, U: Dense) -> Array:
@@ -68,7 +68,7 @@ def _basis_row_norms(key: Array, U: Dense) -> Array:
 
 @program
 def _l1_embedding(A: Operand, key: Array, *, m: int, weights: str) -> Sketch:
-    A = lax.stop_gradient(as_float(A))
+    span = orthonormal_basis(lax.stop_gradient(as_float(A)))
     if weights == "lewis":
-        return lewis_sample(key, A, m)
-    return sample_rows(key, _basis_row_norms(key, orthonormal_basis(A).U), m)
+        return lewis_sample(key, span, m)
+    return sample_rows(key, _basis_row_norms(key, span.U), m)

@@ -8,13 +8,20 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from jaxsketch._core import lapack
 from jaxsketch._core.numerics import epsilon
 from jaxsketch._core.xla import select
 
-MAX_STEPS = 200
+_MAX_STEPS = 100  # By then the simplex method is the quicker way on.
 _TO_BOUNDARY = 0.9995
+
+
+class Fit(NamedTuple):
+    c: Array  # The coefficients in the basis U.
+    dual: Array
+    freedom: Array  # Large on the rows that the fit interpolates.
+    steps: Array
 
 
 class Point(NamedTuple):
@@ -34,10 +41,6 @@ class Point(NamedTuple):
     def freedom(self) -> Array:
         """Each row's weight in the Newton system: large on the rows that the fit interpolates."""
         return 1 / (self.negative / self.below + self.positive / self.above)
-
-    def gap(self, r: Array) -> Array:
-        """The pinball loss of r, less uᵀr."""
-        return jnp.where(r > 0, self.above * r, -self.below * r).sum()
 
     def moved(self, step: "Point", fraction: float) -> "Point":
         """Go along `step`, in each of the two programs, up to `fraction` of the way to a bound."""
@@ -60,21 +63,31 @@ def row_gaps(r: Array, dual: Array, tau: Array) -> Array:
     return jnp.maximum(jnp.where(r > 0, tau - dual, tau - 1 - dual) * r, 0)
 
 
-def _step(Ut: Array, b: Array, tau: Array, p: Point) -> Point:
+class Tiebreak(NamedTuple):
+    """A penalty strength·‖c − centre‖²/2, too faint to do more than choose among equal optima.
+
+    Without it the fit would go to the middle of those, which may be half way to an outlier.
+    """
+
+    strength: float
+    centre: Array
+
+
+def _step(Ut: Array, b: Array, tau: Array, tiebreak: Tiebreak, p: Point) -> Point:
     """One predictor–corrector step: one d×d factorisation, and two solves with it."""
     q, u = p.freedom(), p.dual(tau)
     gram = (Ut * q) @ Ut.T
     # A shift at rounding level keeps the factor finite where the optimum is not unique.
     diagonal = jnp.diag(gram)
-    shift = jnp.where(diagonal == 0, 1, 8 * epsilon(b.dtype) * diagonal)
-    lower = lax.linalg.cholesky(gram + jnp.diag(shift), symmetrize_input=False)
+    shift = jnp.where(diagonal == 0, 1, 8 * epsilon(b.dtype) * diagonal) + tiebreak.strength
+    T = lapack.inverse_root(gram + jnp.diag(shift))
     r = b - p.c @ Ut
 
     def newton(low: Array | float, high: Array | float) -> Point:
         """The step towards below·negative = low and above·positive = high."""
         low, high = low / p.below, high / p.above
         pull = r + low - high
-        dc = cho_solve((lower, True), Ut @ (q * pull + u))
+        dc = T @ ((Ut @ (q * pull + u) - tiebreak.strength * (p.c - tiebreak.centre)) @ T)
         du = q * (pull - dc @ Ut)
         negative = low - p.negative * (1 + du / p.below)
         return Point(dc, du, -du, negative, high - p.positive * (1 - du / p.above))
@@ -85,12 +98,15 @@ def _step(Ut: Array, b: Array, tau: Array, p: Point) -> Point:
     return p.moved(step, _TO_BOUNDARY)
 
 
-def interior_point(Ut: Array, b: Array, tau: Array, tol: Array) -> tuple[Point, Array]:
-    """Minimise the pinball loss of b − Uc, given Uᵀ. Returns the last point, and the steps.
+def interior_point(
+    Ut: Array, b: Array, tau: Array, tiebreak: Tiebreak, tol: Array, budget: Array
+) -> Fit:
+    """Minimise the pinball loss of b − Uc, given Uᵀ, for a fit of size about 1.
 
-    It stops at a relative gap of `tol`, or at rounding level for a typical entry of b. The loss
-    itself would be no guide to that, as one outlier can make it as large as it likes.
+    It stops at a relative gap of `tol`, or at rounding level for a typical entry of b. Residuals
+    count only up to 1 in that ratio, or one outlier could make it as small as it likes.
     """
+    budget = jnp.minimum(budget, _MAX_STEPS)
     sizes = jnp.abs(b)
     typical = jnp.exp(jnp.log(jnp.where(b == 0, 1, sizes)).sum() / jnp.maximum((b != 0).sum(), 1))
     margin = jnp.maximum(sizes.mean(), typical)
@@ -106,12 +122,12 @@ def interior_point(Ut: Array, b: Array, tau: Array, tol: Array) -> tuple[Point, 
 
     def step(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         last, steps, _ = state
-        p = _step(Ut, b, tau, last)
+        p = _step(Ut, b, tau, tiebreak, last)
         finite = jnp.isfinite(p.slack()) & jnp.isfinite(p.c).all()
-        loss = (tau * p.positive + (1 - tau) * p.negative).mean()
+        loss = (tau * jnp.minimum(p.positive, 1) + (1 - tau) * jnp.minimum(p.negative, 1)).mean()
         more = p.slack() > jnp.maximum(floor, tol * loss / 8)
-        return select(finite, p, last), steps + 1, finite & more & (steps + 1 < MAX_STEPS)
+        return select(finite, p, last), steps + 1, finite & more & (steps + 1 < budget)
 
-    state = (start, jnp.int32(0), (b != 0).any() & jnp.isfinite(b).all())
+    state = (start, jnp.int32(0), (b != 0).any() & (budget > 0))
     point, steps, _ = lax.while_loop(lambda state: state[2], step, state)
-    return point, steps
+    return Fit(point.c, jnp.clip(point.dual(tau), tau - 1, tau), point.freedom(), steps)

@@ -1,86 +1,97 @@
-"""Exact quantile regression that solves only small programs (Portnoy and Koenker, 1997).
+"""A fit on many rows that solves only small programs (Portnoy and Koenker, 1997).
 
 A fit on a sample settles the sign of most residuals. Rows of one sign act as a single row, their
 sum, so only those near the fit need to stay apart. If the pooled rows keep their signs at the
 small program's optimum, it is the optimum of the whole.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2, epsilon
+from jaxsketch._core.numerics import epsilon
 from jaxsketch._core.xla import when
 from jaxsketch._l1.embedding import sample_rows
-from jaxsketch._l1.vertex import Fit, fit
-from jaxsketch._sketches.sampling import RowSample
+from jaxsketch._l1.interior_point import Fit, Tiebreak, interior_point
 
-_MAX_REPAIRS = 4
-
-
-def fit_sample(S: RowSample, U: Dense, b: Array, tau: Array, tol: Array) -> Fit:
-    """The fit on a weighted sample. Its `dual` is the sample's."""
-    scales = S.scales(b.dtype)
-    scales = scales / scales.mean()
-    small = fit(Dense(U.take(S.rows) * scales[:, None]), b[S.rows] * scales, scales > 0, tau, tol)
-    return small._replace(rows=jnp.where(small.rows < 0, -1, S.rows[small.rows]))
+_MAX_ROUNDS = 5  # The sample, the pooled program, and three repairs.
 
 
-def fit_exactly(key: Array, U: Dense, b: Array, tau: Array, tol: Array) -> Fit:
-    """The fit on all the rows of the orthonormal U."""
+class _Small(NamedTuple):
+    """A program for the change in the fit."""
+
+    U: Array
+    r: Array
+    near: Array  # The rows that stand alone in it.
+    pools: Array  # For each of its last two rows, flags for the rows that it sums.
+
+
+def fit_pooled(
+    key: Array, U: Dense, reach: Array, b: Array, tau: Array, tol: Array, budget: Array
+) -> Fit:
+    """The fit on all the rows of the orthonormal U, whose lengths are `reach`."""
     n, d = U.shape
-
-    def fit_all() -> Fit:
-        return fit(U, b, jnp.ones(n, bool), tau, tol)
-
+    tiebreak = Tiebreak(epsilon(b.dtype) ** 0.5 / n, jnp.zeros(d, b.dtype))
     # A sample of m rows leaves about n·√(d/m) signs in doubt; this m balances the two programs.
     m = round(((d + 1) * n) ** (2 / 3))
     if 3 * m > n or n < 5000:
-        return fit_all()
-    reach = jnp.sqrt(abs2(U.data).sum(1))  # How far an error in c can move each residual.
-    rough = fit_sample(sample_rows(key, reach + reach.mean(), m), U, b, tau, jnp.maximum(tol, 1e-3))
+        return interior_point(U.data.T, b, tau, tiebreak, tol, budget)
 
-    def repair(state: tuple[Fit, Array, Array, Array]) -> tuple[Fit, Array, Array, Array]:
+    def one_round(state: tuple[Fit, Array, Array, Array]) -> tuple[Fit, Array, Array, Array]:
         last, surprising, _, rounds = state
-        new, wrong = _fit_pooled(U, b, last.c, reach, surprising, m, tau, tol)
+        first, r = rounds == 0, b - U.data @ last.c
+        small = lax.cond(
+            first,
+            lambda: _sampled(key, U, reach, r, m),
+            lambda: _pooled(U, reach, r, surprising, m),
+        )
+        aim = jnp.where(first, jnp.maximum(tol, 1e-3), tol)
+        shifted = tiebreak._replace(centre=-last.c)
+        found = interior_point(small.U.T, small.r, tau, shifted, aim, budget - last.steps)
+        fit = Fit(
+            c=last.c + found.c,
+            dual=(small.pools @ found.dual[m:]).at[small.near].set(found.dual[:m]),
+            freedom=jnp.zeros_like(b).at[small.near].set(found.freedom[:m]),
+            steps=last.steps + found.steps,
+        )
+        wrong = small.pools.any(1) & _wrong_signs(U, reach, b, fit, tau, tol)
         # With many wrong signs the small program was all but unbounded, and its fit is useless.
-        hopeless = wrong.sum() > m // 2
-        rounds = jnp.where(hopeless, _MAX_REPAIRS, rounds + 1)
-        return new._replace(steps=last.steps + new.steps), surprising | wrong, wrong.any(), rounds
+        rounds = jnp.where(wrong.sum() > m // 2, _MAX_ROUNDS, rounds + 1)
+        return fit, surprising | wrong, first | wrong.any(), rounds
 
-    rough = rough._replace(dual=jnp.zeros_like(b))
-    state = (rough, jnp.zeros(n, bool), jnp.bool_(True), jnp.int32(0))
-    pooled, _, failed, _ = lax.while_loop(lambda s: s[2] & (s[3] < _MAX_REPAIRS), repair, state)
-    whole = when(failed, fit_all, pooled._replace(steps=jnp.int32(0)))
-    return whole._replace(steps=whole.steps + pooled.steps)
+    zero = Fit(jnp.zeros(d, b.dtype), jnp.zeros_like(b), jnp.zeros_like(b), jnp.int32(0))
+    state = (zero, jnp.zeros(n, bool), jnp.bool_(True), jnp.int32(0))
+    fit, _, failed, _ = lax.while_loop(lambda s: s[2] & (s[3] < _MAX_ROUNDS), one_round, state)
+
+    def fit_all() -> Fit:
+        whole = interior_point(U.data.T, b, tau, tiebreak, tol, budget - fit.steps)
+        return whole._replace(steps=fit.steps + whole.steps)
+
+    return when(failed & (fit.steps < budget), fit_all, fit)
 
 
-def _fit_pooled(
-    U: Dense, b: Array, c: Array, reach: Array, keep: Array, m: int, tau: Array, tol: Array
-) -> tuple[Fit, Array]:
-    """Keep apart the m rows nearest the fit c, and pool the rest. Also flags the wrong signs."""
-    r = b - U.data @ c
+def _sampled(key: Array, U: Dense, reach: Array, r: Array, m: int) -> _Small:
+    S = sample_rows(key, reach + reach.mean(), m + 2)
+    scales = S.scales(r.dtype) * (m / len(r))
+    rows = U.take(S.rows) * scales[:, None]
+    return _Small(rows, r[S.rows] * scales, S.rows[:m], jnp.zeros((len(r), 2), r.dtype))
+
+
+def _pooled(U: Dense, reach: Array, r: Array, keep: Array, m: int) -> _Small:
+    """Keep apart the m rows nearest the fit, and pool the rest."""
     distance = jnp.where(keep, -1, jnp.where(reach > 0, jnp.abs(r) / reach, jnp.inf))
     near = lax.top_k(-distance.astype(jnp.float32), m)[1]
-    far = jnp.ones(len(b), bool).at[near].set(False)
-    pools = jnp.stack([far & (r >= 0), far & (r < 0)], axis=1).astype(b.dtype)
-    # Only the sign of a pool matters, so outliers in it may be cut down to size.
-    cap = 1e3 * jnp.where(keep[near], 0, jnp.abs(r[near])).max()
-    sums = jnp.where(cap > 0, jnp.clip(r, -cap, cap), r) @ pools
+    far = jnp.ones(len(r), bool).at[near].set(False)
+    pools = jnp.stack([far & (r >= 0), far & (r < 0)], axis=1).astype(r.dtype)
+    rows = jnp.concatenate([U.take(near), U.careful_hdot(pools).T])
+    return _Small(rows, jnp.concatenate([r[near], r @ pools]), near, pools)
 
-    small = fit(
-        Dense(jnp.concatenate([U.take(near), U.careful_hdot(pools).T])),
-        jnp.concatenate([r[near], sums]),
-        jnp.arange(m + 2) < m,
-        tau,
-        tol,
-    )
-    c = c + small.c
-    dual = (pools @ small.dual[m:]).at[near].set(small.dual[:m])
-    # A pooled row is wrong if its share of the dual leaves it a gap beyond rounding.
-    r = b - U.data @ c
-    noise = 4 * epsilon(b.dtype) * (jnp.abs(b) + reach * jnp.linalg.norm(c))
-    shortfall = jnp.where(r > 0, tau - dual, dual - (tau - 1))
-    wrong = far & (jnp.abs(r) > noise) & (shortfall > jnp.maximum(tol, 16 * epsilon(b.dtype)))
-    rows = jnp.where(small.rows < 0, -1, near[small.rows])
-    return Fit(c, dual, rows, small.steps, small.exhausted), wrong
+
+def _wrong_signs(U: Dense, reach: Array, b: Array, fit: Fit, tau: Array, tol: Array) -> Array:
+    """The rows whose share of the dual leaves them a gap beyond rounding."""
+    r, eps = b - U.data @ fit.c, epsilon(b.dtype)
+    noise = 4 * eps * (jnp.abs(b) + reach * jnp.linalg.norm(fit.c))
+    shortfall = jnp.where(r > 0, tau - fit.dual, fit.dual - (tau - 1))
+    return (jnp.abs(r) > noise) & (shortfall > jnp.maximum(tol, 16 * eps))

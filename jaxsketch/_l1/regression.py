@@ -5,20 +5,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
-from jaxsketch._core import checks
+from jaxsketch._core import checks, underflow
 from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import binary_scale, divide, epsilon
+from jaxsketch._core.numerics import binary_scale
 from jaxsketch._core.operands import Matrix, Operand, as_float, as_system, check_filled
-from jaxsketch._core.program import arithmetic, program
+from jaxsketch._core.program import program
+from jaxsketch._core.rules import attach, change
 from jaxsketch._core.status import HasStatus, Status
 from jaxsketch._l1.embedding import lewis_sample
-from jaxsketch._l1.interior_point import pinball, row_gaps
-from jaxsketch._l1.pooling import fit_exactly, fit_sample
-from jaxsketch._l1.vertex import interpolate
-from jaxsketch._linalg.basis import orthonormal_basis
+from jaxsketch._l1.exact import Solution, duality_gap, solve_exactly
+from jaxsketch._l1.interior_point import pinball
+from jaxsketch._l1.simplex import edges
+from jaxsketch._linalg.basis import Basis, orthonormal_basis
 
 
 @jax.tree_util.register_dataclass
@@ -28,9 +30,10 @@ class L1Result(HasStatus):
 
     Attributes:
         x: The coefficients, of shape (d,).
-        loss: Twice the pinball loss over all rows: ‖Ax − b‖₁ at the median.
+        loss: Twice the pinball loss over all rows: ‖Ax − b‖₁ at the median. It is infinite if
+            outliers make it overflow, which does x no harm.
         gap: A duality gap: no x has a loss below `loss - gap`. It is loose for a sampled fit.
-        steps: Interior-point steps, over all the programs solved.
+        steps: Interior-point steps, over all the programs solved, and simplex pivots.
         status: A `Status` code. For a sampled fit, it speaks of the sample's program.
     """
 
@@ -49,8 +52,11 @@ def l1_regression(
     quantile: Any = 0.5,
     m: int | None = None,
     tol: Any = None,
+    max_steps: int | None = None,
 ) -> L1Result:
-    """Least absolute deviations, or regression at any quantile, by an interior-point method.
+    """Least absolute deviations, or regression at any quantile, as a linear program.
+
+    Only the side of the fit that a response lies on matters, so an outlier may be any finite float.
 
     `loss` is differentiable by the envelope theorem, and x through the d rows that it
     interpolates. At a degenerate solution (more than d zero residuals, many optimal x, or
@@ -62,10 +68,11 @@ def l1_regression(
         A: A real n×d matrix.
         b: A real vector of length n.
         quantile: A number in (0, 1). If traced and outside, the result is NaN.
-        m: None solves the whole problem exactly. A number fits on an ℓ1 embedding of [A b] with
-            that many rows; 100·d is typically within 2% at the median.
+        m: None solves the whole problem exactly. A number fits on that many rows, drawn by
+            the Lewis weights of A; 100·d is typically within 2% at the median.
         tol: The bound on `gap / loss`, beyond the rounding errors in the residuals. By default
-            the solver goes to rounding level, and accepts 1e-9 in float64 and 5e-5 in float32.
+            the fit is optimal to within the rounding errors of each row.
+        max_steps: A bound on `steps`; 3,000 + 100·d by default.
 
     Examples:
         >>> A = jnp.stack([jnp.ones(5), jnp.arange(5.0)], axis=1)
@@ -75,7 +82,7 @@ def l1_regression(
     """
     key = checks.key(key)
     A, B, vector = as_system(A, b)
-    check_filled("A", A)
+    underflow.check_span("A", check_filled("A", A))
     if not vector:
         raise ValueError(f"b must be a vector, got shape {B.shape}. Use jax.vmap for several.")
     if "c" in A.dtype.kind + B.dtype.kind:
@@ -89,19 +96,10 @@ def l1_regression(
         quantile = checks.fraction("quantile", quantile)
     m = None if m is None else checks.integer("m", m, low=min(A.shape))
     tol = None if tol is None else checks.real_scalar("tol", tol)
-    return _l1_regression(A, B, key, quantile, tol, m=m)
-
-
-def _duality_gap(U: Dense, r: Array, dual: Array, tau: Array) -> Array:
-    """The pinball loss of r less a lower bound, from a dual point that may be infeasible.
-
-    We project the point onto Uᵀu = 0, but for what rounding explains, then shrink it into the box.
-    """
-    excess = U.careful_hdot(dual[:, None])[:, 0]
-    rounding = 8 * epsilon(r.dtype) * U.shape[1] ** 0.5 * jnp.linalg.norm(dual)
-    dual = dual - U.data @ (excess * jnp.maximum(1 - divide(rounding, jnp.linalg.norm(excess)), 0))
-    dual = dual / jnp.maximum(jnp.maximum(dual / tau, dual / (tau - 1)).max(), 1)
-    return row_gaps(r, dual, tau).sum()
+    if max_steps is None:
+        max_steps = 3000 + 100 * min(A.shape)
+    budget = np.int32(checks.integer("max_steps", max_steps, low=0))
+    return _l1_regression(A, B, key, quantile, tol, budget, m=m)
 
 
 class _Solution(NamedTuple):
@@ -111,70 +109,76 @@ class _Solution(NamedTuple):
     dual: Array
 
 
+def _unit(b: Array) -> Array:
+    """A power of two to divide b by, which keeps its sums from overflow and its digits from 0."""
+    largest = jnp.abs(b).max()
+    return binary_scale(jnp.clip(1, largest * (2.0**24 / float(jnp.finfo(b.dtype).max)), largest))
+
+
+def _solve_sampled(
+    key: Array, A: Operand, span: Basis, b: Array, m: int, *options: Any
+) -> tuple[Solution, Array]:
+    """The exact fit of a sample, and its W. The sample never looks at b, nor so at its outliers."""
+    S = lewis_sample(key, span, m)
+    SA, Sb = Dense(S._times(A)), S._times(Dense(b[:, None], A.axes))[:, 0]
+    own = orthonormal_basis(SA)
+    fit = solve_exactly(key, SA, own, Sb, *options)
+    status = jnp.where(own.rank < span.rank, Status.RANK_LOST, fit.status)
+    return fit._replace(rows=jnp.where(fit.rows < 0, -1, S.rows[fit.rows]), status=status), own.W
+
+
 def _solve(
-    key: Array, A: Operand, b: Array, tau: Array, tol: Array | None, m: int | None
+    key: Array, A: Operand, b: Array, tau: Array, tol: Array | None, budget: Array, m: int | None
 ) -> _Solution:
-    accept = (1e-9 if A.dtype.itemsize == 8 else 5e-5) if tol is None else tol.astype(A.dtype)
-    aim = jnp.asarray(0 if tol is None else accept, A.dtype)
+    # The solver sees an orthonormal basis: no bad scaling, and no collinearity.
+    span = orthonormal_basis(A)
+    finite = jnp.isfinite(span.W).all() & jnp.isfinite(b).all() & (tau > 0) & (tau < 1)
+    unit = _unit(b)
+    b, options = jnp.where(finite, b / unit, 0), (tau, tol, jnp.where(finite, budget, 0))
+    if m is None:
+        fit, W = solve_exactly(key, A, span, b, *options), span.W
+    else:
+        fit, W = _solve_sampled(key, A, span, b, m, *options)
 
-    # The solver sees an orthonormal basis and targets near 1: no bad scaling, no collinearity.
-    U, W, rank = orthonormal_basis(A)
-    scale = binary_scale(jnp.sqrt(jnp.abs(b)).mean() ** 2)
-    finite = jnp.isfinite(W).all() & jnp.isfinite(b).all() & (tau > 0) & (tau < 1)
-    targets = jnp.where(finite, b / scale, 0)
-    S = None if m is None else lewis_sample(key, Dense(jnp.c_[U.data, targets], A.axes), m)
-    fit = (
-        fit_exactly(key, U, targets, tau, aim) if S is None else fit_sample(S, U, targets, tau, aim)
-    )
-
-    x = W @ fit.c * scale
-    r = b - A.dot(x[:, None])[:, 0]
-    loss = pinball(r, tau)
-    dual = fit.dual if S is None else jnp.where(r > 0, tau, tau - 1)
-    gap = _duality_gap(U, r, dual, tau)
-    own_gap = gap if S is None else row_gaps(r[S.rows], fit.dual, tau) @ S.scales(A.dtype)
-
-    terms = dataclasses.replace(A, data=jnp.abs(A.data)).dot(jnp.abs(x)[:, None]).sum()
-    rounding = 2 * epsilon(A.dtype) * (jnp.abs(b).sum() + terms)
-    status = jnp.where(fit.exhausted, Status.MAX_STEPS, Status.STALLED)
-    status = jnp.where(own_gap <= accept * loss + rounding, Status.CONVERGED, status)
-    if S is not None:
-        status = jnp.where((fit.rows >= 0).sum() < rank, Status.RANK_LOST, status)
-    finite = finite & jnp.isfinite(loss)
-    status = jnp.where(finite, status, Status.NONFINITE).astype(jnp.int32)
-    x, loss, gap = (jnp.where(finite, value, jnp.nan) for value in (x, 2 * loss, 2 * gap))
+    r = b - A.dot(fit.x[:, None])[:, 0]
+    dual = fit.dual if m is None else jnp.where(r > 0, tau, tau - 1)
+    values = (fit.x, 2 * pinball(r, tau), 2 * duality_gap(span.U, r, dual, tau))
+    finite = finite & jnp.isfinite(fit.x * unit).all()
+    status = jnp.where(finite, fit.status, Status.NONFINITE).astype(jnp.int32)
+    x, loss, gap = (jnp.where(finite, value * unit, jnp.nan) for value in values)
     return _Solution(L1Result(x, loss, gap, fit.steps, status), W, fit.rows, dual)
 
 
-@jax.custom_jvp
-def _differentiable(A: Operand, b: Array, tau: Array, solution: _Solution) -> tuple[Array, Array]:
-    return solution.result.x, solution.result.loss
-
-
-@_differentiable.defjvp
-def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    result, W, rows, dual = lax.stop_gradient(primals[3])
-
-    def nearby(A: Operand, b: Array, tau: Array) -> tuple[Array, Array]:
-        """The fit that keeps the same rows interpolated, and its loss Σ uᵢrᵢ."""
-        r = Dense(b[:, None] - A.dot(result.x[:, None]), A.axes).take(rows)[:, 0]
-        basis = Dense(A.dot(W), A.axes).take(rows)
-        x = result.x + W @ interpolate(basis, r - lax.stop_gradient(r), rows < 0)
-        u = dual + (tau - lax.stop_gradient(tau))
-        return x, 2 * u @ (b - A.dot(x[:, None])[:, 0])
-
-    with arithmetic():
-        dx, dloss = jax.jvp(nearby, primals[:3], tangents[:3])[1]
-        poison = jnp.where(result.converged, 1, jnp.nan).astype(dx.dtype)
-        return _differentiable(*primals), (dx * poison, dloss * poison)
+def _tangent(
+    fit: tuple[Array, Array], inputs: tuple[Any, ...], tangents: tuple[Any, ...], at: _Solution
+) -> tuple[Array, Array]:
+    """The fit keeps the same rows interpolated, and its loss is 2·Σ uᵢrᵢ with u fixed but for τ."""
+    (x, _), (A, b, tau), (dA, db, dtau), (result, W, rows, dual) = fit, inputs, tangents, at
+    dr = jnp.zeros_like(b) if db is None else db
+    dr = dr if dA is None else dr - dA.dot(x[:, None])[:, 0]
+    square = Dense(A.dot(W), A.axes).take(rows)
+    dx = W @ (edges(square, rows < 0) @ Dense(dr[:, None], A.axes).take(rows))
+    dloss = 2 * (dual + change(tau)) @ (dr - A.dot(dx)[:, 0])
+    if dtau is not None:  # Outliers may make the sum overflow, and 0 times that would be NaN.
+        dloss = dloss + (2 * dtau * (b - A.dot(x[:, None])[:, 0])).sum()
+    poison = jnp.where(result.converged, 1, jnp.nan).astype(dx.dtype)
+    return dx[:, 0] * poison, dloss * poison
 
 
 @program
 def _l1_regression(
-    A: Operand, B: Operand, key: Array, tau: Array, tol: Array | None, *, m: int | None
+    A: Operand,
+    B: Operand,
+    key: Array,
+    tau: Array,
+    tol: Array | None,
+    budget: Array,
+    *,
+    m: int | None,
 ) -> L1Result:
     A = as_float(A, B)
     problem = (A, B.todense()[:, 0].astype(A.dtype), tau.astype(A.dtype))
-    solution = _solve(key, *lax.stop_gradient((*problem, tol)), m)
-    x, loss = _differentiable(*problem, solution)
+    tol = None if tol is None else tol.astype(A.dtype)
+    solution = _solve(key, *lax.stop_gradient((*problem, tol)), budget, m)
+    x, loss = attach(_tangent, (solution.result.x, solution.result.loss), problem, solution)
     return dataclasses.replace(solution.result, x=x, loss=loss)

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-import scipy.optimize
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,26 +12,13 @@ from tests.helpers import (
     KEY,
     assert_close,
     directional_difference,
+    highs,
     keys,
+    loss_of,
     random,
     spec,
     working_memory,
 )
-
-
-def loss_of(A, b, x, tau):
-    r = np.asarray(b, float) - np.asarray(A, float) @ np.asarray(x, float)
-    return 2 * np.maximum(tau * r, (tau - 1) * r).sum()
-
-
-def highs(A, b, tau=0.5):
-    """The optimal x and loss, from the dual program."""
-    A, b = np.asarray(A, float), np.asarray(b, float)
-    scale = np.maximum(np.abs(A).max(0), 1e-300)
-    zeros = np.zeros(A.shape[1])
-    run = scipy.optimize.linprog(-b, A_eq=(A / scale).T, b_eq=zeros, bounds=(tau - 1, tau))
-    x = -run.eqlin.marginals / scale
-    return x, loss_of(A, b, x, tau)
 
 
 def problems(n):
