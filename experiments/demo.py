@@ -7,9 +7,7 @@ The problem is to predict the centre value of each 11×11×3 patch of a photogra
 import argparse
 import functools
 import sys
-import time
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +23,7 @@ import jaxsketch as jsk
 from experiments.harness import data, plots
 from experiments.harness.accuracy import backward_error
 from experiments.harness.run import whole_number
+from experiments.harness.timing import timed
 
 VECTORS = 32
 LEVEL = 0.95
@@ -50,11 +49,6 @@ def load(path: Path) -> tuple[np.ndarray, np.ndarray]:
             raise ValueError(f"{name} must hold finite numbers only")
     dtype = complex if "c" in A.dtype.kind + b.dtype.kind else float
     return np.asarray(A, dtype), np.asarray(b, dtype).ravel()
-
-
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return jax.block_until_ready(function()), time.perf_counter() - start
 
 
 def compare_solvers(key: Array, A: np.ndarray, b: np.ndarray, bar: tqdm) -> list[str]:

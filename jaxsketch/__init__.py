@@ -1,8 +1,7 @@
 """Random sketches, least squares and Monte Carlo checks for JAX."""
 
 from jaxsketch import bounds, stream
-from jaxsketch._core.sketch import Sketch
-from jaxsketch._core.status import Status
+from jaxsketch._base.status import Status
 from jaxsketch._diagnostics.calibrate import calibrate
 from jaxsketch._diagnostics.curve import DistortionCurve, distortion_curve
 from jaxsketch._diagnostics.measures import distortion, pairwise_distortion, subspace_distortion
@@ -11,19 +10,20 @@ from jaxsketch._l1.embedding import l1_embedding
 from jaxsketch._l1.regression import L1Result, l1_regression
 from jaxsketch._linalg.leverage import approx_leverage_scores, leverage_scores, lewis_weights
 from jaxsketch._linalg.matmul import approx_matmul, matmul_probs
-from jaxsketch._linalg.svd import low_rank, svd
-from jaxsketch._linalg.trace import trace
 from jaxsketch._lstsq.lstsq import lstsq
 from jaxsketch._lstsq.preconditioner import Preconditioner, preconditioner
 from jaxsketch._lstsq.sketched import SketchedResult, ridge_layer, sketch_and_solve
 from jaxsketch._lstsq.solver import LstsqResult
-from jaxsketch._sketches import FAMILIES
 from jaxsketch._sketches.dense import achlioptas, gaussian, orthogonal, rademacher
+from jaxsketch._sketches.families import FAMILIES
 from jaxsketch._sketches.fourier import srct, srft
 from jaxsketch._sketches.fwht import fwht
 from jaxsketch._sketches.hadamard import fjlt, srht
 from jaxsketch._sketches.hashing import countsketch, sparse_sign
 from jaxsketch._sketches.sampling import row_sampling
+from jaxsketch._sketches.sketch import Sketch
+from jaxsketch._spectra.svd import low_rank, svd
+from jaxsketch._spectra.trace import trace
 
 __version__ = "0.1.0"
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from scipy import special
 
-from jaxsketch._core import checks
+from jaxsketch._base import checks
 
 __all__ = [
     "bernstein_tail",

@@ -9,16 +9,16 @@ import lineax as lx
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxsketch._core import checks
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import adjoint, real_dtype, working_dtype
-from jaxsketch._core.program import program
-from jaxsketch._core.sketch import Family, check_family
-from jaxsketch._core.status import Status
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import adjoint, real_dtype, scale_targets, target_scale, working_dtype
+from jaxsketch._base.program import program
+from jaxsketch._base.status import Status
 from jaxsketch._lstsq import solver
 from jaxsketch._lstsq.lstsq import plan_for
 from jaxsketch._lstsq.problems import Tall, Wide
 from jaxsketch._lstsq.start import Start, make_start
+from jaxsketch._operands.dense import Dense
+from jaxsketch._sketches.sketch import Family, check_family
 
 __all__ = ["SketchedLstsq"]
 
@@ -120,8 +120,8 @@ def _factor(T: Array, key: Array, *, sketch: Family | None, m: int | None) -> St
 def _solve(
     T: Array, b: Array, key: Array, start: Start, *, wide: bool, foreign: bool
 ) -> solver.LstsqResult:
-    scale = solver.target_scale(b[:, None])
-    B, ridge = solver.scale_targets(b[:, None], scale), jnp.zeros_like(start.distortion)
+    scale = target_scale(b[:, None])
+    B, ridge = scale_targets(b[:, None], scale), jnp.zeros_like(start.distortion)
     problem = (Wide if wide else Tall)(Dense(T), B, ridge)
     solution = solver.solve(
         key, problem, start, None, solver.MAX_STEPS, method="cg", foreign=foreign

@@ -1,7 +1,5 @@
 """Sketching and least squares for matrices that do not fit in memory. Call these outside jit."""
 
-import dataclasses
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core import blocks, checks, underflow
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import real_dtype, working_dtype
-from jaxsketch._core.program import arithmetic, program
-from jaxsketch._core.sketch import Sketch, check_fits
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import real_dtype, working_dtype
+from jaxsketch._base.program import arithmetic
 from jaxsketch._lstsq import solver
 from jaxsketch._lstsq.plan import Plan, make_plan
 from jaxsketch._lstsq.problems import Tall
 from jaxsketch._lstsq.solver import LstsqResult
 from jaxsketch._lstsq.start import make_start
+from jaxsketch._operands import blocks, underflow
+from jaxsketch._operands.on_disk import OnDisk, add_sketch
+from jaxsketch._sketches.sketch import Sketch, check_fits
 
 __all__ = ["lstsq", "sketch"]
 
-_READ_COST = 0.5  # Nanoseconds per byte: a fast disk.
 _SKETCH_BYTES = 2**27
 
 
@@ -65,7 +63,7 @@ def sketch(
     zero = jnp.zeros((S.shape[0], width), S._result_dtype(dtype))
     tally = underflow.Tally()
     total = blocks.accumulate(
-        lambda total, block, at: _add_sketch(total, S, block, np.int32(offset + at)),
+        lambda total, block, at: add_sketch(total, S, block, np.int32(offset + at)),
         zero,
         blocks.equal_blocks(
             "A", source, shape, dtype, size, tally, may_end_early=start is not None
@@ -109,9 +107,9 @@ def lstsq(
         [1.0, 2.0]
     """
     key, ridge = checks.key(key), checks.nonnegative("ridge", ridge)
-    source = _Source.open(A, b, block_rows, progress)
+    source = OnDisk.open(A, b, block_rows, progress)
     (n, d), k = source.shape, len(source.scale)
-    plan = make_plan(source, k, "cg", read_cost=_READ_COST)
+    plan = make_plan(source, k, "cg")
     plan = plan._replace(m=min(plan.m, max(_SKETCH_BYTES // (d * source.dtype.itemsize), 4 * d)))
     if m is not None:
         plan = Plan(("sketch",), checks.integer("m", m, low=d))
@@ -122,7 +120,7 @@ def lstsq(
     with jax.disable_jit(), arithmetic():
         targets = jax.ShapeDtypeStruct((n, k), source.dtype)
         problem = Tall(source, targets, jnp.asarray(ridge, real_dtype(source.dtype)))
-        start = make_start(key, problem, plan, lambda S, *_: source.sketch_both(S))
+        start = make_start(key, problem, plan)
         (underflow.check_whole if ridge else underflow.check_columns)("A", source.tally.found)
         solution = solver.solve(
             key, problem, start, None, solver.MAX_STEPS, method="cg", foreign=m is not None
@@ -130,96 +128,3 @@ def lstsq(
         (X,), residual_norm = solution.progress.iterate, solution.progress.residual_norm
         result = solver.report(solution, X, residual_norm, source.scale)
     return solver.first_column(result) if len(b.shape) == 1 else result
-
-
-@dataclasses.dataclass(frozen=True)
-class _Source:
-    """An operand on disk, and its right-hand sides. It offers what the solver needs of `Dense`."""
-
-    A: Any
-    b: Any
-    dtype: np.dtype
-    size: int
-    scale: Array
-    progress: blocks.Progress | None
-    tally: underflow.Tally = dataclasses.field(default_factory=underflow.Tally)  # Of A, once read.
-
-    @classmethod
-    def open(cls, A: Any, b: Any, block_rows: int | None, progress: Any) -> "_Source":
-        if not (blocks.is_sliceable(A) and blocks.is_sliceable(b)):
-            raise TypeError(
-                "A and b are read several times, so both need a shape and slicing by rows; got "
-                f"{type(A).__name__} and {type(b).__name__}. Write an iterator to a memmap first."
-            )
-        if (
-            len(A.shape) != 2
-            or len(b.shape) > 2
-            or b.shape[:1] != A.shape[:1]
-            or 0 in (*A.shape, *b.shape)
-        ):
-            raise ValueError(
-                f"A must have shape (n, d) and b (n,) or (n, k), none zero; got {A.shape} and "
-                f"{b.shape}."
-            )
-        dtype = working_dtype(*(blocks.peek("A", blocks.slices(M, 1))[0].dtype for M in (A, b)))
-        size = blocks.choose_block_rows(block_rows, A.shape[0], A.shape[1], dtype)
-        tally = underflow.Tally()
-        parts = blocks.equal_blocks("b", blocks.slices(b, size), tuple(b.shape), dtype, size, tally)
-        largest = np.max([np.abs(part).max(0) for part, _ in parts], axis=0, keepdims=True)
-        underflow.check_columns("b", tally.found)
-        return cls(A, b, dtype, size, solver.target_scale(jnp.asarray(largest)), progress)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.A.shape
-
-    def _blocks(self, with_targets: bool) -> Iterator[tuple[Any, int]]:
-        rows, targets = (
-            blocks.equal_blocks(
-                name, blocks.slices(M, self.size), tuple(M.shape), self.dtype, self.size, tally
-            )
-            for name, M, tally in (("A", self.A, self.tally), ("b", self.b, underflow.Tally()))
-        )
-        for block, seen in rows:
-            yield (block, next(targets)[0] if with_targets else None), seen
-
-    def _one_pass(self, add: Callable[..., Any], zero: Any, with_targets: bool) -> Any:
-        with jax.disable_jit(False):
-            return blocks.accumulate(
-                add, zero, self._blocks(with_targets), self.shape[0], self.progress
-            )
-
-    def sum_blocks(self, term: Callable[..., Any], B: Any, *args: Any, dense: bool = False) -> Any:
-        del dense
-
-        def add(total: Any, pair: Any, _: int) -> Any:
-            return _add(total, _block_term(pair[0], pair[1], self.scale, args, term=term))
-
-        return self._one_pass(add, None, B is not None)
-
-    def sketch_both(self, S: Sketch) -> tuple[Array, Array]:
-        def add(totals: tuple[Array, Array], pair: Any, at: int) -> tuple[Array, Array]:
-            parts = (pair[0], solver.scale_targets(pair[1], self.scale))
-            SA, SB = (
-                _add_sketch(t, S, p, np.int32(at)) for t, p in zip(totals, parts, strict=True)
-            )
-            return SA, SB
-
-        zeros = [jnp.zeros((S.shape[0], k), self.dtype) for k in (self.shape[1], len(self.scale))]
-        return self._one_pass(add, zeros, True)
-
-
-def _add(total: Any, term: Any) -> Any:
-    return term if total is None else jax.tree.map(jnp.add, total, term)
-
-
-@program
-def _block_term(block: Array, B: Any, scale: Array, args: Any, *, term: Callable[..., Any]) -> Any:
-    return Dense(block).sum_blocks(
-        term, None if B is None else solver.scale_targets(B, scale), *args
-    )
-
-
-@program
-def _add_sketch(total: Array, S: Sketch, block: Array, start: Any) -> Array:
-    return total + S._rows(block, start)

@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from experiments.harness.timing import timed
+
 OURS = "jaxsketch"
 _OUT_OF_REACH = 1.25  # A slow peer this far behind the best one is not run again.
 _PATIENCE = 20  # Seconds after which no further round begins.
@@ -46,12 +48,6 @@ def process_megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 976.6
 
 
-def _time(function: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return result, time.perf_counter() - start
-
-
 def _first_call(function: Callable[[], Any]) -> tuple[Any, float, float]:
     """The result, the time, and how many MB the process grew at its peak (NaN off Linux)."""
     before = np.nan
@@ -59,7 +55,7 @@ def _first_call(function: Callable[[], Any]) -> tuple[Any, float, float]:
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
         before = process_megabytes("VmRSS")
-    result, seconds = _time(function)
+    result, seconds = timed(function)
     return result, seconds, before if np.isnan(before) else process_megabytes("VmHWM") - before
 
 
@@ -81,7 +77,7 @@ def hold(contest: Contest, rounds: int) -> dict[str, Any]:
             time.sleep(0.2)  # Lets the last contender's threads stop spinning.
             start, calls = time.perf_counter(), []
             while time.perf_counter() - start < 0.3:
-                calls.append(_time(everyone[name])[1])
+                calls.append(timed(everyone[name])[1])
             samples.append(np.median(calls))
     for name, samples in times.items():
         found[name]["seconds"] = np.median(samples)

@@ -106,8 +106,8 @@ class Run:
             if label not in done:
                 key = jax.random.fold_in(jax.random.key(self.seed), zlib.crc32(label.encode()))
                 done[label] = results.plain(measure(key, value))
-                if results.environment() not in self.record["environments"]:
-                    self.record["environments"].append(results.environment())
+                if (environment := results.environment()) not in self.record["environments"]:
+                    self.record["environments"].append(environment)
                 self.save()
         rows = [done[label] for label in labels]
         return {field: np.array([row[field] for row in rows], float) for field in rows[0]}

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxsketch._core import checks, underflow
-from jaxsketch._core.conversion import as_array
-from jaxsketch._core.operands import Matrix, as_columns
-from jaxsketch._core.sketch import Family, Sketch, check_family, draw
+from jaxsketch._base import checks
 from jaxsketch._diagnostics.measures import distortion, subspace_distortion
 from jaxsketch._diagnostics.monte_carlo import monte_carlo
+from jaxsketch._operands import underflow
+from jaxsketch._operands.arguments import Matrix, as_columns
+from jaxsketch._operands.conversion import as_array
+from jaxsketch._sketches.sketch import Family, Sketch, check_family, draw
 
 Measure = Callable[[Sketch, Any], Array]
 

@@ -3,22 +3,16 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import underflow
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2, binary_scale, divide, norm, root
-from jaxsketch._core.operands import (
-    Matrix,
-    Operand,
-    as_columns,
-    as_float,
-    check_filled,
-    column_norms,
-)
-from jaxsketch._core.program import program
-from jaxsketch._core.sketch import Sketch, check_fits
-from jaxsketch._core.xla import keep_row_major, when
+from jaxsketch._base.numerics import abs2, binary_scale, divide, norm, root
+from jaxsketch._base.program import program
+from jaxsketch._base.xla import keep_row_major, when
 from jaxsketch._linalg.basis import orthonormal_basis
-from jaxsketch._linalg.triplets import singular_values
+from jaxsketch._operands import underflow
+from jaxsketch._operands.arguments import Matrix, as_columns, as_float, check_filled
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches.sketch import Sketch, check_fits
+from jaxsketch._spectra.triplets import singular_values
 
 _CLOSE = 1e-3  # Squared distances below this share of the squared norms need direct treatment.
 
@@ -72,8 +66,7 @@ def _worst(after: Array, before: Array, squared: bool) -> Array:
 @program
 def _distortion(X: Operand, S: Sketch, *, squared: bool) -> Array:
     X = as_float(X)
-    before = norm(X.data) if isinstance(X, Dense) else column_norms(X)
-    return _worst(norm(S._times(X)), before, squared)
+    return _worst(norm(S._times(X)), X.column_norms(), squared)
 
 
 @program

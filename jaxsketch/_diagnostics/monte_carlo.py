@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxsketch._core import checks, lapack
-from jaxsketch._core.program import as_pytree
+from jaxsketch._base import checks, lapack
+from jaxsketch._base.program import as_pytree
 
 T = TypeVar("T")
 

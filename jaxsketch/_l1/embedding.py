@@ -5,18 +5,20 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import checks, streams
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2, real_dtype
-from jaxsketch._core.operands import Matrix, Operand, as_float, as_span
-from jaxsketch._core.program import program
-from jaxsketch._core.sketch import Sketch
-from jaxsketch._core.streams import Stream
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import abs2, real_dtype
+from jaxsketch._base.program import program
 from jaxsketch._linalg.basis import Basis, orthonormal_basis
 from jaxsketch._linalg.factor import from_rows
 from jaxsketch._linalg.leverage import iterate_lewis
+from jaxsketch._operands.arguments import Matrix, as_float, as_span
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches import streams
 from jaxsketch._sketches.hashing import sparse_sign
 from jaxsketch._sketches.sampling import RowSample, weighted_sample
+from jaxsketch._sketches.sketch import Sketch
+from jaxsketch._sketches.streams import Stream
 
 _LEWIS_STEPS = 6  # Leaves the weights within a few percent, which is all that sampling needs.
 

@@ -9,16 +9,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core.dense import Dense, take_rows
-from jaxsketch._core.numerics import abs2, binary_scale, divide, epsilon
-from jaxsketch._core.operands import Operand
-from jaxsketch._core.status import Status
-from jaxsketch._core.xla import select, when
+from jaxsketch._base.numerics import abs2, binary_scale, divide, epsilon
+from jaxsketch._base.status import Status
+from jaxsketch._base.xla import select, when
 from jaxsketch._l1 import simplex
 from jaxsketch._l1.interior_point import Fit, pinball, row_gaps
 from jaxsketch._l1.pooling import fit_pooled
 from jaxsketch._l1.selection import weighted_threshold
 from jaxsketch._linalg.basis import Basis
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.tiles import take_rows
 
 _CLIP = 1024  # The interior point sees responses up to this many times the size of the fit.
 _MAX_CLIPS = 4

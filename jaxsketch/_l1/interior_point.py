@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import lapack
-from jaxsketch._core.numerics import epsilon
-from jaxsketch._core.xla import select
+from jaxsketch._base import lapack
+from jaxsketch._base.numerics import epsilon
+from jaxsketch._base.xla import select
 
 _MAX_STEPS = 100  # By then the simplex method is the quicker way on.
 _TO_BOUNDARY = 0.9995

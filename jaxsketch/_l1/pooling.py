@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import epsilon
-from jaxsketch._core.xla import when
+from jaxsketch._base.numerics import epsilon
+from jaxsketch._base.xla import when
 from jaxsketch._l1.embedding import sample_rows
 from jaxsketch._l1.interior_point import Fit, Tiebreak, interior_point
+from jaxsketch._operands.dense import Dense
 
 _MAX_ROUNDS = 5  # The sample, the pooled program, and three repairs.
 

@@ -9,18 +9,20 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
-from jaxsketch._core import checks, underflow
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import binary_scale
-from jaxsketch._core.operands import Matrix, Operand, as_float, as_system, check_filled
-from jaxsketch._core.program import program
-from jaxsketch._core.rules import attach, change
-from jaxsketch._core.status import HasStatus, Status
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import binary_scale
+from jaxsketch._base.program import program
+from jaxsketch._base.rules import attach, change
+from jaxsketch._base.status import HasStatus, Status
 from jaxsketch._l1.embedding import lewis_sample
 from jaxsketch._l1.exact import Solution, duality_gap, solve_exactly
 from jaxsketch._l1.interior_point import pinball
 from jaxsketch._l1.simplex import edges
 from jaxsketch._linalg.basis import Basis, orthonormal_basis
+from jaxsketch._operands import underflow
+from jaxsketch._operands.arguments import Matrix, as_float, as_system, check_filled
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
 
 
 @jax.tree_util.register_dataclass

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import lapack, streams
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import divide, epsilon
-from jaxsketch._core.xla import select, short_sums
+from jaxsketch._base import lapack
+from jaxsketch._base.numerics import divide, epsilon
+from jaxsketch._base.xla import select, short_sums
 from jaxsketch._l1.selection import weighted_threshold
+from jaxsketch._operands.dense import Dense
+from jaxsketch._sketches import streams
 
 
 def independent_rows(U: Dense, priority: Array) -> Array:

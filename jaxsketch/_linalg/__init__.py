@@ -1,1 +1,1 @@
-"""Factorisations, leverage and Lewis weights, products, low rank and traces."""
+"""Factors, bases, leverage and products."""

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import lapack
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import divide, epsilon
-from jaxsketch._core.operands import Operand, column_norms
-from jaxsketch._core.xla import when
+from jaxsketch._base import lapack
+from jaxsketch._base.numerics import divide, epsilon
+from jaxsketch._base.xla import when
 from jaxsketch._linalg import factor
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
 
 
 def gram(A: Operand) -> Array:
@@ -26,7 +26,7 @@ def whitener(A: Operand) -> tuple[Array, Array]:
     A = lax.stop_gradient(A)
     n, d = A.shape
     if d > 2 * n:  # A d×d factor would dwarf A.
-        scale = factor.scale_of(column_norms(A), 0.0)
+        scale = factor.scale_of(A.column_norms(), 0.0)
         _, values, V = lapack.svd(A.todense() / scale)
         kept = values > factor.RANK_CUTOFF * epsilon(A.dtype) * values[0]
         W = V * jnp.where(kept, divide(1, values), 0) / scale[:, None]

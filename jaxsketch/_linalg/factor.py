@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import lapack
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2, adjoint, divide, epsilon, norm
-from jaxsketch._core.operands import column_norms
-from jaxsketch._core.xla import keep_row_major, short_sums
+from jaxsketch._base import lapack
+from jaxsketch._base.numerics import abs2, adjoint, divide, epsilon, norm
+from jaxsketch._base.xla import keep_row_major, short_sums
 from jaxsketch._linalg.nullspace import null_basis
+from jaxsketch._operands.dense import Dense
 
 RANK_CUTOFF = 16  # Singular values of Â up to this many eps, times the largest, count as zero.
 _MAX_SWEEPS = 8
@@ -153,7 +152,7 @@ def resolve(A: Any, ridge: Array | float, guess: Factor) -> Factor:
     Two or three sweeps reach eps. Summing errors are relative to each column of ÂV, so the
     noise in a zero singular value does not grow with the number of rows, as it does in a QR.
     """
-    scale, eps = scale_of(column_norms(A), ridge), epsilon(A.dtype)
+    scale, eps = scale_of(A.column_norms(), ridge), epsilon(A.dtype)
 
     def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
         V, _, sweeps, _ = state

@@ -6,15 +6,17 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import checks, lapack, streams
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2, divide, epsilon, root
-from jaxsketch._core.operands import Matrix, Operand, as_float, as_span
-from jaxsketch._core.program import program
-from jaxsketch._core.rules import change
-from jaxsketch._core.xla import when
+from jaxsketch._base import checks, lapack
+from jaxsketch._base.numerics import abs2, divide, epsilon, root
+from jaxsketch._base.program import program
+from jaxsketch._base.rules import change
+from jaxsketch._base.xla import when
 from jaxsketch._linalg import factor
 from jaxsketch._linalg.basis import Basis, gram, inverse_root, orthonormal_basis, whitener
+from jaxsketch._operands.arguments import Matrix, as_float, as_span
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches import streams
 from jaxsketch._sketches.hashing import sparse_sign
 
 _row_program = functools.partial(program, by_rows=True)

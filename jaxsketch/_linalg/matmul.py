@@ -5,11 +5,11 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import adjoint, binary_scale
-from jaxsketch._core.operands import Matrix, Operand, as_columns, as_float, as_matrix, column_norms
-from jaxsketch._core.program import program
-from jaxsketch._core.sketch import Sketch, check_fits
+from jaxsketch._base.numerics import adjoint, binary_scale
+from jaxsketch._base.program import program
+from jaxsketch._operands.arguments import Matrix, as_columns, as_float, as_matrix
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches.sketch import Sketch, check_fits
 
 
 def approx_matmul(S: Sketch, A: Matrix, B: Matrix) -> Array:
@@ -50,9 +50,8 @@ def _factors(A: Matrix, B: Matrix) -> tuple[Operand, Operand, bool]:
 
 @program
 def _approx_matmul(B: Operand, A: Operand, S: Sketch, *, vector: bool) -> Array:
-    Ah, B = as_float(A, B).T.conj(), as_float(B, A)
-    if isinstance(Ah, Dense):
-        Ah = Dense(Ah.data, B.axes)  # The shared dimension is sharded alike in both.
+    # The shared dimension is sharded alike in both.
+    Ah, B = as_float(A, B).T.conj().with_axes(B.axes), as_float(B, A)
     product = adjoint(S._times(Ah)) @ S._times(B)
     product = product if B.dtype.kind == "c" else product.real
     return product[:, 0] if vector else product
@@ -68,5 +67,5 @@ def _matmul_probs(B: Operand, A: Operand) -> Array:
 
 
 def _norms(M: Operand) -> Array:
-    norms = column_norms(Dense(M.data) if isinstance(M, Dense) else M)
+    norms = M.with_axes(()).column_norms()
     return norms / binary_scale(norms.max(initial=0))

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import lapack
-from jaxsketch._core.numerics import abs2, adjoint
+from jaxsketch._base import lapack
+from jaxsketch._base.numerics import abs2, adjoint
 
 
 def null_basis(V: Array, rank: Array, scale: Array, noise: Array) -> Array:

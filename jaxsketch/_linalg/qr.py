@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxsketch._core import lapack
-from jaxsketch._core.numerics import adjoint, binary_scale, epsilon
-from jaxsketch._core.rules import attach
-from jaxsketch._core.sharding import Axes, mesh_of, per_device
-from jaxsketch._core.xla import keep_row_major
+from jaxsketch._base import lapack
+from jaxsketch._base.mesh import Axes, mesh_of
+from jaxsketch._base.numerics import adjoint, binary_scale, epsilon
+from jaxsketch._base.rules import attach
+from jaxsketch._base.xla import keep_row_major
+from jaxsketch._operands.sharding import per_device
 
 Pair = tuple[Array, Array]
 Cutoff = Callable[[Array], Array]

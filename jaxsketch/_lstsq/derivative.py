@@ -20,9 +20,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core.numerics import adjoint, divide, epsilon, norm
-from jaxsketch._core.program import arithmetic
-from jaxsketch._core.status import Status
+from jaxsketch._base.numerics import adjoint, divide, epsilon, norm
+from jaxsketch._base.program import arithmetic
+from jaxsketch._base.status import Status
 from jaxsketch._linalg.factor import Factor
 from jaxsketch._lstsq.iterations import conjugate_gradients
 from jaxsketch._lstsq.problems import Problem, Tall, Wide, preconditioned

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core.numerics import abs2, divide, norm
-from jaxsketch._core.xla import short_sums
+from jaxsketch._base.numerics import abs2, divide, norm
+from jaxsketch._base.xla import short_sums
 
 METHODS = ("cg", "momentum", "refinement")
 _DIVERGED = 1e8  # Growth of the residual at which we give up.

@@ -1,7 +1,6 @@
 """`lstsq`: its arguments, and the one jitted program behind it."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -9,13 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import checks, underflow
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import real_dtype
-from jaxsketch._core.operands import Matrix, Operand, as_float, as_system
-from jaxsketch._core.program import program
-from jaxsketch._core.sharding import mesh_of
-from jaxsketch._core.sketch import Family, check_family
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import real_dtype, scale_targets, target_scale
+from jaxsketch._base.program import program
 from jaxsketch._lstsq.derivative import differentiable
 from jaxsketch._lstsq.iterations import METHODS
 from jaxsketch._lstsq.plan import Plan, make_plan
@@ -26,11 +21,14 @@ from jaxsketch._lstsq.solver import (
     LstsqResult,
     first_column,
     report,
-    scale_targets,
     solve,
-    target_scale,
 )
 from jaxsketch._lstsq.start import Start, make_start
+from jaxsketch._operands import underflow
+from jaxsketch._operands.arguments import Matrix, as_float, as_system
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches.sketch import Family, check_family
 
 _NARROW = 128  # Up to this many columns, a d×d factor is cheap even for a wide matrix.
 
@@ -131,8 +129,7 @@ def _reuse(preconditioner: Preconditioner, dtype: np.dtype) -> Start:
 
 def plan_for(problem: Problem, sketch: Family | None, m: int | None, method: str) -> Plan:
     T = problem.T
-    devices = math.prod(mesh_of(T).shape[axis] for axis in T.axes)
-    plan = make_plan(T, problem.B.shape[1], method, devices=devices)
+    plan = make_plan(T, problem.B.shape[1], method)
     if sketch is not None or m is not None:
         return Plan(("sketch",), m or min(plan.m, T.shape[0]), sketch)
     # An ill-conditioned wide problem needs singular vectors, which a QR does not give.

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.sketch import Family
-from jaxsketch._core.sparse import Sparse
+from jaxsketch._sketches.sketch import Family
 
 NNZ = 4  # Entries per column of the default sketch. More would barely save a step.
 FEW_COLUMNS = 4  # With more right-hand sides, one eigendecomposition beats a Cholesky for each.
@@ -20,6 +18,7 @@ _SCATTER = 0.5  # Per entry of A, per nonzero in a column of the sketch,
 _SCATTER_ROW = 15.0  # and per row.
 _BUCKET = 10.0  # Per entry of the sketch, to clear and combine its buckets.
 _SPARSE = 4.0  # Per stored entry of a sparse A, for any one product.
+_READ = 0.5  # Per byte on a fast disk.
 _SMALL = 2e7  # A direct factor as quick as this is not worth compiling a sketch for.
 _TINY = 4e4  # Below this, only the number of kernels matters, and a QR needs the fewest.
 
@@ -38,17 +37,15 @@ def _gram_cost(rows: float, d: int, dtype: np.dtype) -> float:
     return _MULTIPLY * width * rows * d * d * (panels + 1) / (2 * panels)
 
 
-def make_plan(T: Any, k: int, method: str, *, devices: int = 1, read_cost: float = 0.0) -> Plan:
-    """The cheapest plan for a tall operand and k right-hand sides.
-
-    `read_cost` is the extra time per byte of a pass, for a matrix that is not in memory.
-    """
+def make_plan(T: Any, k: int, method: str) -> Plan:
+    """The cheapest plan for a tall operand and k right-hand sides."""
     (n, d), dtype = T.shape, np.dtype(T.dtype)
+    entries, scattered, on_disk, devices = T.storage
     n, width = n / devices, dtype.itemsize / 8
-    if isinstance(T, Sparse):
-        step, sketch = 2 * _SPARSE * T.data.size * k, _SPARSE * NNZ * T.data.size
+    if scattered:
+        step, sketch = 2 * _SPARSE * entries * k, _SPARSE * NNZ * entries
     else:
-        step = n * d * width * (_STEP + 8 * read_cost + 4 * _MULTIPLY * (k - 1))
+        step = n * d * width * (_STEP + 8 * _READ * on_disk + 4 * _MULTIPLY * (k - 1))
         sketch = n * NNZ * (d * width * _SCATTER + _SCATTER_ROW)
     digits = -math.log10(np.finfo(dtype).eps) * 2 / 3  # The first guess has the others.
 
@@ -67,6 +64,11 @@ def make_plan(T: Any, k: int, method: str, *, devices: int = 1, read_cost: float
     if affordable and direct > _SMALL and jax.default_backend() != "tpu":
         return Plan(("gram", "sketch") if direct <= cost(best) else ("sketch",), best)
     # A QR copies the matrix, and would gather a sharded one.
-    if isinstance(T, Dense) and not T.axes and k <= FEW_COLUMNS and (direct < _SMALL or n < 24 * d):
+    if (
+        not (scattered or on_disk)
+        and devices == 1
+        and k <= FEW_COLUMNS
+        and (direct < _SMALL or n < 24 * d)
+    ):
         return Plan(("qr",) if direct < _TINY else ("gram", "qr"), best)
     return Plan(("gram",), best)

@@ -7,15 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import checks, streams, underflow
-from jaxsketch._core.numerics import epsilon, norm, real_dtype
-from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float, column_norms
-from jaxsketch._core.program import program
-from jaxsketch._core.sketch import Sketch, check_fits
-from jaxsketch._core.status import HasStatus, Status
-from jaxsketch._core.xla import when
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import epsilon, norm, real_dtype
+from jaxsketch._base.program import program
+from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._base.xla import when
 from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, scale_of
 from jaxsketch._lstsq.start import expected_distortion, factor_sketch, sketched_rows
+from jaxsketch._operands import underflow
+from jaxsketch._operands.arguments import Matrix, as_filled_matrix, as_float
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches import streams
+from jaxsketch._sketches.sketch import Sketch, check_fits
 
 
 @jax.tree_util.register_dataclass
@@ -68,7 +71,7 @@ def sketch_status(A: Operand, SA: Array, rank: Array, null_vector: Array, finite
     d = A.shape[1]
 
     def survives() -> Array:
-        scale, probe = scale_of(column_norms(A), 0.0)[:, None], fixed_probe(d, A.dtype)
+        scale, probe = scale_of(A.column_norms(), 0.0)[:, None], fixed_probe(d, A.dtype)
         # A column that the sketch wiped out has no scale there, so it needs its true one.
         v = jnp.where((SA == 0).all(0)[:, None], probe / scale, null_vector)
         size = jnp.maximum(norm(scale * v), norm(probe))

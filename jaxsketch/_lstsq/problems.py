@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import lapack
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2, adjoint, divide, epsilon, norm
-from jaxsketch._core.operands import Operand, column_norms
-from jaxsketch._core.xla import short_sums, when
+from jaxsketch._base import lapack
+from jaxsketch._base.numerics import abs2, adjoint, divide, epsilon, norm
+from jaxsketch._base.xla import short_sums, when
 from jaxsketch._linalg.factor import Factor, scale_of
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
 
 
 class Measurement(NamedTuple):
@@ -133,7 +133,7 @@ class Wide(NamedTuple):
 
         # P scales the rows of A, but the error is defined with its columns scaled. These upper
         # bounds on Karlson and Waldén's estimate use A alone.
-        scale = scale_of(column_norms(self.T.T), self.ridge)[:, None]
+        scale = scale_of(self.T.T.column_norms(), self.ridge)[:, None]
         size, misfit = norm(scale * X), jnp.hypot(norm(R), jnp.sqrt(self.ridge) * norm(X))
 
         def by_changing_columns(part: Array) -> Array:

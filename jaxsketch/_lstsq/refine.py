@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core.numerics import divide, epsilon
+from jaxsketch._base.numerics import divide, epsilon
 from jaxsketch._linalg.factor import Factor
 from jaxsketch._lstsq.iterations import conjugate_gradients, heavy_ball
 from jaxsketch._lstsq.problems import Problem, preconditioned

@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import checks, underflow
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import norm
-from jaxsketch._core.operands import Matrix, Operand, as_columns, as_float, as_system
-from jaxsketch._core.program import program
-from jaxsketch._core.sketch import Sketch, check_fits
-from jaxsketch._core.status import HasStatus, Status
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import norm
+from jaxsketch._base.program import program
+from jaxsketch._base.status import HasStatus, Status
 from jaxsketch._linalg.factor import scale_of
 from jaxsketch._lstsq.lstsq import least_squares
 from jaxsketch._lstsq.preconditioner import fixed_probe, sketch_status
 from jaxsketch._lstsq.start import sketched_rows
+from jaxsketch._operands import underflow
+from jaxsketch._operands.arguments import Matrix, as_columns, as_float, as_system
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches.sketch import Sketch, check_fits
 
 
 @jax.tree_util.register_dataclass

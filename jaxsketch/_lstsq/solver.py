@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core.numerics import binary_scale
-from jaxsketch._core.status import HasStatus, Status
-from jaxsketch._core.xla import select, when
+from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._base.xla import select, when
 from jaxsketch._linalg.factor import Factor, resolve
 from jaxsketch._lstsq.problems import Problem
 from jaxsketch._lstsq.refine import Progress, attainable, refine
@@ -53,17 +52,6 @@ class _Attempt(NamedTuple):
     progress: Progress
     exact: Array  # Whether to factor A itself first.
     due: Array
-
-
-def target_scale(B: Array) -> Array:
-    """What to divide each right-hand side by so that no square overflows; NaN for a bad one."""
-    largest = jnp.where(jnp.isnan(B), jnp.inf, jnp.abs(B)).max(0)  # XLA's max may skip a NaN.
-    return jnp.where(largest < jnp.inf, binary_scale(largest), jnp.nan)
-
-
-def scale_targets(B: Array, scale: Array) -> Array:
-    """B / scale, with the bad columns zeroed so that they cannot hold up the others."""
-    return jnp.where(jnp.isnan(scale), 0, B) / jnp.where(jnp.isnan(scale), 1, scale)
 
 
 def solve(

@@ -1,24 +1,25 @@
 """The first preconditioner and iterate of a solve, and whether they can be believed."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._core import lapack, streams
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.operands import Operand
-from jaxsketch._core.sketch import Sketch, draw
-from jaxsketch._core.xla import when
+from jaxsketch._base import lapack
+from jaxsketch._base.xla import when
 from jaxsketch._linalg import factor
 from jaxsketch._linalg.basis import gram
 from jaxsketch._linalg.factor import Factor
 from jaxsketch._lstsq.iterations import conjugate_gradients
 from jaxsketch._lstsq.plan import FEW_COLUMNS, NNZ, Plan
 from jaxsketch._lstsq.problems import Problem, Tall, preconditioned
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches import streams
 from jaxsketch._sketches.hashing import sparse_sign
+from jaxsketch._sketches.sketch import Sketch, draw
 
 _PROBE_STEPS = 60
 _STEP_LENGTHS = (1 / 50, 5)  # Within these, the error estimate is off by a small factor at most.
@@ -55,8 +56,8 @@ def factor_sketch(SA: Array, ridge: Array, spectral: bool) -> Factor:
     return when(~(quick.rounding < 0.1), lambda: factor.from_rows(SA, ridge), quick)
 
 
-def _sketch_both(S: Sketch, T: Any, B: Any) -> tuple[Array, Array | None]:
-    return sketched_rows(S, T), None if B is None else sketched_rows(S, Dense(B, T.axes))
+def _real_rows(SA: Array, dtype: Any) -> Array:
+    return SA if SA.dtype == dtype else jnp.concatenate([SA.real, SA.imag])
 
 
 def _start(P: Factor, moment: Array, distortion: float = 0.0) -> Start:
@@ -71,10 +72,8 @@ def _by_householder(T: Any, B: Array | None, ridge: Array) -> Start:
     return Start(factor.from_triangle(R[:, :d]), R[:, d:], jnp.zeros_like(ridge))
 
 
-def make_start(
-    key: Array, problem: Problem, plan: Plan, sketch_both: Callable[..., Any] = _sketch_both
-) -> Start:
-    """Follow the routes of `plan` until a factor is usable. A stream has its own `sketch_both`."""
+def make_start(key: Array, problem: Problem, plan: Plan) -> Start:
+    """Follow the routes of `plan` until a factor is usable."""
     T, ridge, (n, d) = problem.T, problem.ridge, problem.T.shape
     B = problem.B if isinstance(problem, Tall) else None
     spectral = B is not None and B.shape[1] > FEW_COLUMNS
@@ -85,7 +84,7 @@ def make_start(
 
     def by_sketch() -> Start:
         S = draw(plan.family or functools.partial(sparse_sign, nnz=NNZ), key, plan.m, n)
-        SA, SB = sketch_both(S, T, B)
+        SA, SB = jax.tree.map(lambda M: _real_rows(M, T.dtype), T.sketched_with(S, B))
         # If the Gram matrix of A was too singular, that of its sketch will be too.
         tried = "gram" in plan.routes
         P = factor.from_rows(SA, ridge) if tried else factor_sketch(SA, ridge, spectral)

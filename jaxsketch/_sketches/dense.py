@@ -4,11 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core import checks, lapack, streams
-from jaxsketch._core.numerics import real_dtype
-from jaxsketch._core.sketch import Materialised, Sketch, static
-from jaxsketch._core.streams import Stream, indices
+from jaxsketch._base import checks, lapack
+from jaxsketch._base.numerics import real_dtype
+from jaxsketch._sketches import streams
 from jaxsketch._sketches.seeded import Entrywise, check_at_most, shape_and_seed
+from jaxsketch._sketches.sketch import Materialised, Sketch, static
+from jaxsketch._sketches.streams import Stream, indices
 
 
 class Gaussian(Entrywise, name="gaussian"):

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import checks, streams
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import real_dtype
-from jaxsketch._core.sketch import Sketch, static
-from jaxsketch._core.sparse import Sparse
-from jaxsketch._core.streams import Stream, indices
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import real_dtype
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.sparse import Sparse
+from jaxsketch._sketches import streams
 from jaxsketch._sketches.seeded import Tiled, check_at_most, shape_and_seed
+from jaxsketch._sketches.sketch import Sketch, static
+from jaxsketch._sketches.streams import Stream, indices
 
 _MAX_N = 2**29  # Phases are counted modulo 4n, and twice that has to fit a uint32.
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core import checks, underflow
-from jaxsketch._core.conversion import as_array
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import real_dtype, working_dtype
-from jaxsketch._core.program import program
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import real_dtype, working_dtype
+from jaxsketch._base.program import program
+from jaxsketch._operands import underflow
+from jaxsketch._operands.conversion import as_array
+from jaxsketch._operands.dense import Dense
 
 _RADIX_BITS = 4  # Products with 16×16 matrices beat butterflies, which wait on memory.
 

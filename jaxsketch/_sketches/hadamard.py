@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import checks, streams
-from jaxsketch._core.numerics import real_dtype
-from jaxsketch._core.sketch import Sketch, static
-from jaxsketch._core.streams import Stream, indices
-from jaxsketch._core.tiles import fold_grid
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import real_dtype
+from jaxsketch._operands.tiles import fold_grid
+from jaxsketch._sketches import streams
 from jaxsketch._sketches.fwht import hadamard
 from jaxsketch._sketches.seeded import check_at_most, shape_and_seed
+from jaxsketch._sketches.sketch import Sketch, static
+from jaxsketch._sketches.streams import Stream, indices
 
 _MIN_BLOCK = 4096
 _MAX_N = 2**30  # The padded length has to fit an int32.

@@ -4,12 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import checks, streams
-from jaxsketch._core.sketch import Sketch, static
-from jaxsketch._core.sparse import Sparse
-from jaxsketch._core.streams import Stream, indices
-from jaxsketch._core.xla import stored
+from jaxsketch._base import checks
+from jaxsketch._base.xla import stored
+from jaxsketch._operands.sparse import Sparse
+from jaxsketch._sketches import streams
 from jaxsketch._sketches.seeded import Tiled, shape_and_seed
+from jaxsketch._sketches.sketch import Sketch, static
+from jaxsketch._sketches.streams import Stream, indices
 
 
 class SparseSign(Tiled, name="sparse_sign"):

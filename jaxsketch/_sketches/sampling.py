@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import streams
-from jaxsketch._core.conversion import as_array
-from jaxsketch._core.dense import take_rows
-from jaxsketch._core.numerics import binary_scale, real_dtype, working_dtype
-from jaxsketch._core.program import program
-from jaxsketch._core.sketch import Sketch, static
-from jaxsketch._core.sparse import Sparse
-from jaxsketch._core.streams import Stream
+from jaxsketch._base.numerics import binary_scale, real_dtype, working_dtype
+from jaxsketch._base.program import program
+from jaxsketch._operands.conversion import as_array
+from jaxsketch._operands.sparse import Sparse
+from jaxsketch._operands.tiles import take_rows
+from jaxsketch._sketches import streams
 from jaxsketch._sketches.seeded import shape_and_seed
+from jaxsketch._sketches.sketch import Sketch, static
+from jaxsketch._sketches.streams import Stream
 
 
 class RowSample(Sketch, name="row_sampling"):

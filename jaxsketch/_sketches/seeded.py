@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core import checks, streams
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import real_dtype
-from jaxsketch._core.operands import Operand
-from jaxsketch._core.sketch import Sketch
-from jaxsketch._core.tiles import fold_tiles, tile_size
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import real_dtype
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.tiles import fold_tiles, tile_size
+from jaxsketch._sketches import streams
+from jaxsketch._sketches.sketch import Sketch
 
 _TILE = 2**22  # Entries of S, or of the operand, held at once.
 
@@ -56,10 +56,8 @@ class Tiled(Sketch):
 class Entrywise(Tiled):
     """A real sketch for which multiplying tile by tile is the best way, from either side."""
 
-    def _project(self, X: Operand) -> Array:
+    def _project(self, X: Dense) -> Array:
         (k, n), m = X.shape, self.shape[0]
-        if not isinstance(X, Dense) or k == 0:
-            return super()._project(X)
         zeros = jnp.zeros_like(X.data, shape=(k, m))
         size = tile_size(n, _TILE // max(m, min(k, 4096)))
         return fold_tiles(_add_projected_tile, zeros, self, X.data, size, axis=1)

@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsketch._core import checks, underflow
-from jaxsketch._core.conversion import as_array
-from jaxsketch._core.numerics import working_dtype
-from jaxsketch._core.sparse import is_sparse
-from jaxsketch._core.tiles import tile_size
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import working_dtype
+from jaxsketch._operands import underflow
+from jaxsketch._operands.conversion import as_array
+from jaxsketch._operands.sparse import is_sparse
+from jaxsketch._operands.tiles import tile_size
 
 T = TypeVar("T")
 Progress = Callable[[int, int], object]

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import jax
 from jax.sharding import PartitionSpec
 
-from jaxsketch._core.sharding import mesh_of, row_axes
+from jaxsketch._base.mesh import mesh_of, row_axes
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._core import checks
-from jaxsketch._core.numerics import adjoint, epsilon
-from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float
-from jaxsketch._core.program import program
-from jaxsketch._core.rules import attach
-from jaxsketch._core.sketch import Family, check_family, draw
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import adjoint, epsilon
+from jaxsketch._base.program import program
+from jaxsketch._base.rules import attach
 from jaxsketch._linalg.qr import phase, rounding_level, split, thin_qr
-from jaxsketch._linalg.triplets import leading_triplets
+from jaxsketch._operands.arguments import Matrix, as_filled_matrix, as_float
+from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.dense import gaussian
+from jaxsketch._sketches.sketch import Family, check_family, draw
+from jaxsketch._spectra.triplets import leading_triplets
 
 
 def low_rank(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core.sparse import is_sparse
+from jaxsketch._operands.sparse import is_sparse
 
 
 def as_array(name: str, value: Any) -> Any:

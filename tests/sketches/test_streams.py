@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxsketch._core import streams
+from jaxsketch._sketches import streams
 from tests.helpers import FALSE_ALARM, KEY
 
 SEED = streams.seed_for(KEY, streams.Stream.PROBE)

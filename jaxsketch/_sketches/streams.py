@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core.xla import stored
+from jaxsketch._base.xla import stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _DOMAIN = 0x6A736B31  # Keeps seeds apart from the keys that split and fold_in derive.
@@ -83,7 +83,7 @@ def _derive(key: Array, stream: Array) -> Array:
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     if data.size == 4:  # An rbg key: hash its second half under its first.
         data = stored(jnp.stack(threefry(data[:2], data[2], data[3])))
-    return lax.optimization_barrier(jnp.stack(threefry(data, _u32(_DOMAIN), stream)))
+    return stored(jnp.stack(threefry(data, _u32(_DOMAIN), stream)))
 
 
 def seed_for(key: Array, stream: Stream) -> Array:

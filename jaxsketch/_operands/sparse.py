@@ -3,19 +3,20 @@
 import dataclasses
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import checks
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import abs2
-from jaxsketch._core.tiles import fold_tiles, tile_size
-
-Sum = TypeVar("Sum")
+from jaxsketch._base import checks
+from jaxsketch._base.mesh import Axes
+from jaxsketch._base.numerics import abs2
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.norms import norms_in_one_pass
+from jaxsketch._operands.protocol import Sketcher, Storage, Sum
+from jaxsketch._operands.tiles import fold_tiles, take_rows, tile_size
 
 _CHUNK = 2**18  # Numbers handled at once in a loop over the entries.
 _BLOCK = 2**22  # Numbers in a densified block, unless the matrix stores more than that.
@@ -33,7 +34,7 @@ class Sparse:
     unique: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
-    def axes(self) -> tuple[str, ...]:
+    def axes(self) -> Axes:
         return ()
 
     @property
@@ -43,6 +44,13 @@ class Sparse:
     @property
     def T(self) -> "Sparse":
         return Sparse(self.data, self.cols, self.rows, self.shape[::-1], self.unique)
+
+    @property
+    def storage(self) -> Storage:
+        return Storage(self.data.size, scattered=True)
+
+    def with_axes(self, axes: Axes) -> "Sparse":
+        return self
 
     def astype(self, dtype: Any) -> "Sparse":
         return dataclasses.replace(self, data=self.data.astype(dtype))
@@ -80,8 +88,6 @@ class Sparse:
         )
 
     def dot(self, X: Array) -> Array:
-        """A X."""
-
         def step(total: Array, X: Array, data: Array, rows: Array, cols: Array) -> Array:
             return total.at[rows].add(data[:, None] * X[cols])
 
@@ -89,16 +95,26 @@ class Sparse:
         return self.fold_entries(step, zeros, X, X.shape[1])
 
     def hdot(self, Y: Array) -> Array:
-        """Aᴴ Y."""
         return self.T.conj().dot(Y)
 
     def careful_hdot(self, Y: Array) -> Array:
-        """Aᴴ Y through partial sums, so that rounding does not pile up in long columns."""
         (n, d), count = self.shape, self.data.size
         parts = max(count // (64 * d), 1)
         part = jnp.arange(count, dtype=jnp.int32) % parts
         spread = Sparse(self.data, self.rows, part * d + self.cols, (n, parts * d))
         return spread.hdot(Y).reshape(parts, d, -1).sum(0)
+
+    def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
+        return S._sparse_rows(self, 0 if start is None else start)
+
+    def sketched_with(self, S: Sketcher, B: Array | None) -> tuple[Array, Array | None]:
+        return self.sketched(S), None if B is None else S._dense(Dense(B))
+
+    def projected(self, S: Sketcher) -> Array:
+        return self.T.sketched(S).T
+
+    def column_norms(self) -> Array:
+        return norms_in_one_pass(self)
 
     def squared_column_norms(self, factor: float) -> Array:
         """The squared column norms of factor · A."""
@@ -108,14 +124,14 @@ class Sparse:
         return jax.ops.segment_sum(abs2(data * factor), cols, self.shape[1])
 
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
-        """As `Dense.sum_blocks`. The matrix is one block, unless `dense` asks for dense ones."""
+        """The matrix is one block, unless `dense` asks for dense ones."""
         if not dense:
             return term(self, B, *args)
         size = self.block_rows()
 
         def block_term(start: Array | int) -> Sum:
             rows = start + jnp.arange(size)
-            part = None if B is None else B.at[rows].get(mode="fill", fill_value=0)
+            part = None if B is None else take_rows(B, rows)
             return Dense(self.row_block(start, size)).sum_blocks(term, part, *args)
 
         return sum_over_starts(block_term, self.shape[0], size)

@@ -58,3 +58,14 @@ def norm(x: Array, axis: int = 0) -> Array:
     """Euclidean norms along `axis` that neither overflow nor underflow when squared."""
     scale = binary_scale(jnp.max(jnp.abs(x), axis, keepdims=True, initial=0))
     return root(abs2(x / scale).sum(axis)) * scale.squeeze(axis)
+
+
+def target_scale(B: Array) -> Array:
+    """What to divide each right-hand side by so that no square overflows; NaN for a bad one."""
+    largest = jnp.where(jnp.isnan(B), jnp.inf, jnp.abs(B)).max(0)  # XLA's max may skip a NaN.
+    return jnp.where(largest < jnp.inf, binary_scale(largest), jnp.nan)
+
+
+def scale_targets(B: Array, scale: Array) -> Array:
+    """B / scale, with the bad columns zeroed so that they cannot hold up the others."""
+    return jnp.where(jnp.isnan(scale), 0, B) / jnp.where(jnp.isnan(scale), 1, scale)

@@ -17,8 +17,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.scipy.linalg import solve_triangular
 
-from jaxsketch._core.numerics import adjoint
-from jaxsketch._core.rules import attach
+from jaxsketch._base.numerics import adjoint
+from jaxsketch._base.rules import attach
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -1,19 +1,21 @@
 """A dense operand, which knows how its rows are sharded."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._core.numerics import abs2, adjoint
-from jaxsketch._core.sharding import Axes, sum_over_devices
-from jaxsketch._core.tiles import fold_tiles, tile_size
-
-Sum = TypeVar("Sum")
+from jaxsketch._base.mesh import Axes, mesh_of
+from jaxsketch._base.numerics import abs2, adjoint, norm
+from jaxsketch._operands.norms import norms_in_one_pass
+from jaxsketch._operands.protocol import Sketcher, Storage, Sum
+from jaxsketch._operands.sharding import sum_over_devices
+from jaxsketch._operands.tiles import fold_tiles, take_rows, tile_size
 
 _TILE_BYTES = 2**23  # Stays in a last-level cache, yet is worth splitting over threads.
 _MIN_GRAM_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as making them.
@@ -21,15 +23,10 @@ _RUN = 64  # Rows that `careful_hdot` adds up one after another.
 _PANEL = 128  # The narrowest panel of columns that still multiplies at full speed.
 
 
-def take_rows(block: Array, rows: Array) -> Array:
-    """block[rows], and zero where an index is out of range."""
-    return block.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Dense:
-    """A matrix, and the mesh axes that share out its rows. `Sparse` has most of its methods."""
+    """An `Operand` that is an array, with the mesh axes that share out its rows."""
 
     data: Array
     axes: Axes = dataclasses.field(default=(), metadata={"static": True})
@@ -45,6 +42,14 @@ class Dense:
     @property
     def T(self) -> "Dense":
         return Dense(self.data.T)
+
+    @property
+    def storage(self) -> Storage:
+        devices = math.prod(mesh_of(self).shape[axis] for axis in self.axes)
+        return Storage(self.data.size, devices=devices)
+
+    def with_axes(self, axes: Axes) -> "Dense":
+        return Dense(self.data, axes)
 
     def astype(self, dtype: Any) -> "Dense":
         return Dense(self.data.astype(dtype), self.axes)
@@ -65,7 +70,6 @@ class Dense:
         )
 
     def dot(self, X: Array) -> Array:
-        """A X."""
         return self.data @ X
 
     def hdot(self, Y: Array) -> Array:
@@ -97,16 +101,33 @@ class Dense:
         upper = jnp.concatenate(panels)
         return jnp.where(jnp.tri(d, k=-1, dtype=bool), adjoint(upper), upper)
 
+    def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
+        if start is None:
+            return S._dense(self)
+        return sum_over_devices(
+            lambda rows, shared, at: shared[0]._rows(rows, shared[1] + at),
+            self.axes,
+            self.data,
+            (S, start),
+        )
+
+    def sketched_with(self, S: Sketcher, B: Array | None) -> tuple[Array, Array | None]:
+        return S._dense(self), None if B is None else S._dense(Dense(B, self.axes))
+
+    def projected(self, S: Sketcher) -> Array:
+        return S._project(self)
+
+    def column_norms(self) -> Array:
+        if self.data.size * self.dtype.itemsize > _TILE_BYTES:
+            return norms_in_one_pass(self)
+        norms = norm(self.data)
+        return jnp.where(norms < jnp.inf, norms, jnp.nan)
+
     def squared_column_norms(self, factor: float) -> Array:
         """The squared column norms of factor · A."""
         return abs2(self.data * factor).sum(0)
 
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
-        """Σ term(rows of A, the same rows of B, *args) over blocks of rows: one pass over A.
-
-        Blocks may be padded with zero rows. `dense` asks for tall `Dense` ones, as a Gram matrix
-        needs. `B` may be None.
-        """
         most = _TILE_BYTES // (self.shape[1] * self.dtype.itemsize)
         most = max(most, _MIN_GRAM_ROWS if dense else 4 * _RUN)
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsketch._core import checks
+from jaxsketch._base import checks
 
 VERSION = 1
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core.program import arithmetic
+from jaxsketch._base.program import arithmetic
 
 T = TypeVar("T")
 Step = Callable[[T, Any, Any, Any], T]
@@ -19,6 +19,11 @@ def tile_size(rows: int, most: int, multiple: int = 1) -> int:
     """A size near `most` that cuts `rows` into equal tiles, the last as full as can be."""
     count = -(-rows // max(most, 1))
     return max(rows, 1) if count <= 1 else -(-rows // (count * multiple)) * multiple
+
+
+def take_rows(block: Array, rows: Array) -> Array:
+    """block[rows], and zero where an index is out of range."""
+    return block.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 class _Loop(NamedTuple):
@@ -71,12 +76,20 @@ def _fold(loop: _Loop, total: T, shared: Any, arrays: Any, shift: Array | None) 
         start = offset if even or on_grid else jnp.minimum(offset, length - size)
         rows = start + jnp.arange(size, dtype=jnp.int32)
 
+        def sliced(array: Array) -> Array:
+            return lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
+
         def cut(array: Array) -> Array:
-            if on_grid and not even:
-                return array.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-            tile = lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
-            new = lax.broadcast_in_dim(rows >= offset, tile.shape, (axis,))
-            return tile if even else lax.select(new, tile, jnp.zeros_like(tile))
+            if even:
+                return sliced(array)
+            if not on_grid:
+                tile = sliced(array)
+                new = lax.broadcast_in_dim(rows >= offset, tile.shape, (axis,))
+                return lax.select(new, tile, jnp.zeros_like(tile))
+            if length < size:
+                return take_rows(array, rows)
+            inside = (start >= 0) & (start <= length - size)
+            return lax.cond(inside, sliced, lambda array: take_rows(array, rows), array)
 
         return step(total, shared, jax.tree.map(cut, arrays), start), None
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import working_dtype
+from jaxsketch._base.numerics import working_dtype
+from jaxsketch._operands.dense import Dense
 
 _GLANCE = 16  # Rows to look at first. They nearly always show that every column is in range.
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsketch._core.program import arithmetic
+from jaxsketch._base.program import arithmetic
 
 T = TypeVar("T")
 

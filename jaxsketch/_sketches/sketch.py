@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
-from jaxsketch._core import checks, storage
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import working_dtype
-from jaxsketch._core.operands import Matrix, Operand, as_columns, as_filled_matrix, as_float
-from jaxsketch._core.program import arithmetic, program
-from jaxsketch._core.sharding import sum_over_devices
-from jaxsketch._core.sparse import Sparse, sum_over_starts
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import working_dtype
+from jaxsketch._base.program import arithmetic, program
+from jaxsketch._operands.arguments import Matrix, as_columns, as_filled_matrix, as_float
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.sharding import sum_over_devices
+from jaxsketch._operands.sparse import Sparse, sum_over_starts
+from jaxsketch._sketches import storage
 
 Family = Callable[[Array, int, int], "Sketch"]
 
@@ -92,9 +94,9 @@ class Sketch(_Pytree):
         """S @ A, each device taking its own rows."""
         return sum_over_devices(lambda rows, S, at: S._rows(rows, at), A.axes, A.data, self)
 
-    def _project(self, X: Operand) -> Array:
+    def _project(self, X: Dense) -> Array:
         """X @ Sᵀ."""
-        return self._times(X.T).T
+        return self._dense(X.T).T
 
     def _is_complex(self) -> bool:
         return False
@@ -118,7 +120,7 @@ class Sketch(_Pytree):
         """S @ A for traced code."""
         if A.shape[1] == 0:
             return jnp.zeros((self.shape[0], 0), self._result_dtype(A.dtype))
-        return self._dense(A) if isinstance(A, Dense) else self._sparse_rows(A, 0)
+        return A.sketched(self)
 
     @property
     def T(self) -> "Sketch":
@@ -341,8 +343,11 @@ def _check(precision: str) -> str:
 
 @program
 def _apply(S: Sketch, A: Operand, *, vector: bool, flip: bool, precision: str) -> Array:
+    A = as_float(A)
     with arithmetic(precision):
-        result = S._project(as_float(A)) if flip else S._times(as_float(A))
+        if flip and A.shape[0] == 0:
+            return S._times(A.T).T
+        result = A.projected(S) if flip else S._times(A)
     return result[:, 0] if vector else result
 
 
@@ -352,15 +357,8 @@ def _apply_rows(S: Sketch, block: Operand, start: Array, *, vector: bool) -> Arr
     inside, start = (start >= 0) & (start <= np.int32(n - rows)), start.astype(jnp.int32)
     if rows * k == 0:
         result = jnp.zeros((m, k), S._result_dtype(block.dtype))
-    elif isinstance(block, Sparse):
-        result = S._sparse_rows(block, start)
     else:
-        result = sum_over_devices(
-            lambda rows, shared, at: shared[0]._rows(rows, shared[1] + at),
-            block.axes,
-            block.data,
-            (S, start),
-        )
+        result = block.sketched(S, start)
     result = jnp.where(inside, result, jnp.nan)
     return result[:, 0] if vector else result
 

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._core import checks, lapack, streams
-from jaxsketch._core.numerics import abs2, adjoint, binary_scale, epsilon, norm, working_dtype
-from jaxsketch._core.operands import Matrix, Operand, as_filled_matrix, as_float
-from jaxsketch._core.program import as_pytree, program
+from jaxsketch._base import checks, lapack
+from jaxsketch._base.numerics import abs2, adjoint, binary_scale, epsilon, norm, working_dtype
+from jaxsketch._base.program import as_pytree, program
 from jaxsketch._linalg.qr import thin_qr
+from jaxsketch._operands.arguments import Matrix, as_filled_matrix, as_float
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches import streams
 from jaxsketch._sketches.dense import rademacher
 
 Matmat = Callable[[Array], Array]

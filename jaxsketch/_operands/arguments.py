@@ -2,18 +2,14 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jaxsketch._base.mesh import row_axes
+from jaxsketch._base.numerics import working_dtype
+from jaxsketch._operands import underflow
+from jaxsketch._operands.conversion import as_array
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.sparse import from_sparse, is_sparse
 
-from jaxsketch._core import underflow
-from jaxsketch._core.conversion import as_array
-from jaxsketch._core.dense import Dense
-from jaxsketch._core.numerics import working_dtype
-from jaxsketch._core.sharding import row_axes
-from jaxsketch._core.sparse import Sparse, from_sparse, is_sparse
-
-Operand = Dense | Sparse
 Matrix = Any  # A JAX or NumPy array, a BCOO or BCSR, or anything from scipy.sparse.
 
 
@@ -83,25 +79,3 @@ def as_system(A: Matrix, b: Matrix, names: str = "A b") -> tuple[Operand, Operan
 def as_float(A: Operand, *others: Any) -> Operand:
     """`A` in the dtype that it and `others` are computed in."""
     return A.astype(working_dtype(A.dtype, *(other.dtype for other in others)))
-
-
-def column_norms(A: Any) -> Array:
-    """The norm of each column in one pass, without overflow or underflow; NaN if not finite.
-
-    This is Blue's method: sum the squares at three scales, then use a sum that stayed in range.
-    """
-    info = np.finfo(A.dtype)
-    small, middle, large = A.sum_blocks(_squares_at_three_scales, None)
-    shift = _shift(A.dtype)
-    norms = jnp.where(middle < info.tiny / info.eps**2, jnp.sqrt(small) / shift, jnp.sqrt(middle))
-    norms = jnp.where(middle == jnp.inf, jnp.sqrt(large) * shift, norms)
-    return jnp.where(norms < jnp.inf, norms, jnp.nan)
-
-
-def _shift(dtype: Any) -> float:
-    return 2.0 ** (np.finfo(dtype).maxexp * 5 // 8)
-
-
-def _squares_at_three_scales(A: Operand, _: None) -> list[Array]:
-    shift = _shift(A.dtype)
-    return [A.squared_column_norms(factor) for factor in (shift, 1.0, 1 / shift)]

@@ -1,0 +1,1 @@
+"""Checks, dtypes and norms, statuses, the jit wrapper, and workarounds for the compiler."""

@@ -1,1 +1,0 @@
-"""Sketch, operands, random streams and checks: what everything else builds on."""

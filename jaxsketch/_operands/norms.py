@@ -1,0 +1,29 @@
+"""Column norms in one pass, for any kind of operand whose blocks can sum their squares."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._base.numerics import root
+from jaxsketch._operands.protocol import Rows
+
+
+def norms_in_one_pass(A: Rows) -> Array:
+    """Blue's method: sum the squares at three scales, then use a sum that stayed in range."""
+    info, shift = np.finfo(A.dtype), _shift(A.dtype)
+    small, middle, large = A.sum_blocks(_squares_at_three_scales, None)
+    tiny, huge = middle < info.tiny / info.eps**2, middle == jnp.inf
+    norms = root(jnp.where(tiny, small, jnp.where(huge, large, middle)))
+    norms = jnp.where(tiny, norms / shift, jnp.where(huge, norms * shift, norms))
+    return jnp.where(norms < jnp.inf, norms, jnp.nan)
+
+
+def _shift(dtype: Any) -> float:
+    return 2.0 ** (np.finfo(dtype).maxexp * 5 // 8)
+
+
+def _squares_at_three_scales(A: Any, _: None) -> list[Array]:
+    shift = _shift(A.dtype)
+    return [A.squared_column_norms(factor) for factor in (shift, 1.0, 1 / shift)]

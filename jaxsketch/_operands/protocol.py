@@ -1,0 +1,106 @@
+"""What every kind of matrix can do. Code above this package asks, and never tests a class."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from jax import Array
+
+from jaxsketch._base.mesh import Axes
+
+Sum = TypeVar("Sum")
+
+
+class Storage(NamedTuple):
+    """The facts that the cost of an operation follows from."""
+
+    entries: int  # The numbers that a product reads.
+    scattered: bool = False  # Whether each comes with its position, or all lie in order.
+    on_disk: bool = False
+    devices: int = 1
+
+
+class Sketcher(Protocol):
+    """What an operand needs of a `Sketch`, which describes these methods."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    def _rows(self, block: Array, start: Array | int) -> Array: ...
+    def _sparse_rows(self, block: Any, start: Array | int) -> Array: ...
+    def _dense(self, A: Any) -> Array: ...
+    def _project(self, X: Any) -> Array: ...
+
+
+class Rows(Protocol):
+    """A matrix that can be read from top to bottom. That is all the solver needs of a tall one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def storage(self) -> Storage: ...
+
+    def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
+        """Σ term(an operand of some rows, the same rows of B, *args): one pass over the matrix.
+
+        Blocks may be padded with zero rows. `dense` asks for tall `Dense` ones, as a Gram matrix
+        needs. `B` may be None.
+        """
+        ...
+
+    def column_norms(self) -> Array:
+        """The norm of each column, without overflow or underflow; NaN if it is not finite."""
+        ...
+
+    def sketched_with(self, S: Sketcher, B: Any) -> tuple[Array, Array | None]:
+        """S A and S B, in one pass where that matters. `B` is as for `sum_blocks`."""
+        ...
+
+
+class Operand(Rows, Protocol):
+    """A matrix in memory, as a pytree. Its products are differentiable."""
+
+    @property
+    def axes(self) -> Axes:
+        """The mesh axes that share out the rows."""
+        ...
+
+    @property
+    def T(self) -> "Operand": ...
+
+    def with_axes(self, axes: Axes) -> "Operand":
+        """The same matrix, known to have its rows shared out by `axes`, if this kind can."""
+        ...
+
+    def astype(self, dtype: Any) -> "Operand": ...
+
+    def conj(self) -> "Operand": ...
+
+    def abs(self) -> "Operand":
+        """The sizes of the entries; more, where repeats cancel."""
+        ...
+
+    def todense(self) -> Array: ...
+
+    def dot(self, X: Array) -> Array:
+        """A X."""
+        ...
+
+    def hdot(self, Y: Array) -> Array:
+        """Aᴴ Y."""
+        ...
+
+    def careful_hdot(self, Y: Array) -> Array:
+        """Aᴴ Y in partial sums, so that rounding does not pile up in long or sorted columns."""
+        ...
+
+    def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
+        """S A; with `start`, the columns of S from that one on, times A."""
+        ...
+
+    def projected(self, S: Sketcher) -> Array:
+        """A Sᵀ."""
+        ...
