@@ -12,8 +12,8 @@ from jaxsketch._linalg.leverage import approx_leverage_scores, leverage_scores, 
 from jaxsketch._linalg.matmul import approx_matmul, matmul_probs
 from jaxsketch._lstsq.lstsq import lstsq
 from jaxsketch._lstsq.preconditioner import Preconditioner, preconditioner
+from jaxsketch._lstsq.result import LstsqResult
 from jaxsketch._lstsq.sketched import SketchedResult, ridge_layer, sketch_and_solve
-from jaxsketch._lstsq.solver import LstsqResult
 from jaxsketch._sketches.dense import achlioptas, gaussian, orthogonal, rademacher
 from jaxsketch._sketches.families import FAMILIES
 from jaxsketch._sketches.fourier import srct, srft

@@ -13,10 +13,13 @@ from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint, real_dtype, scale_targets, target_scale, working_dtype
 from jaxsketch._base.program import program
 from jaxsketch._base.status import Status
-from jaxsketch._lstsq import solver
-from jaxsketch._lstsq.lstsq import plan_for
-from jaxsketch._lstsq.problems import Tall, Wide
-from jaxsketch._lstsq.start import Start, make_start
+from jaxsketch._lstsq.plan import make_plan
+from jaxsketch._lstsq.problem import Setup
+from jaxsketch._lstsq.result import LstsqResult, first_column, report
+from jaxsketch._lstsq.solver import solve
+from jaxsketch._lstsq.start import first_factor
+from jaxsketch._lstsq.tall import Tall
+from jaxsketch._lstsq.wide import Wide
 from jaxsketch._operands.dense import Dense
 from jaxsketch._sketches.sketch import Family, check_family
 
@@ -27,7 +30,7 @@ class _State(eqx.Module):
     """The operator is T or Tᴴ, perhaps conjugated. One factor of the tall T serves all four."""
 
     T: Array
-    start: Start
+    setup: Setup
     wide: bool = eqx.field(static=True)
     conjugated: bool = eqx.field(static=True)
     structures: tuple[Any, Any] = eqx.field(static=True)  # The flattened input and output.
@@ -66,9 +69,9 @@ class SketchedLstsq(lx.AbstractLinearSolver):
         A = jax.lax.stop_gradient(operator.as_matrix())
         A, wide = A.astype(working_dtype(A.dtype)), A.shape[0] < A.shape[1]
         T = adjoint(A) if wide else A
-        start = _factor(T, self._key, sketch=self._sketch, m=self._m)
+        setup = _factor(T, self._key, sketch=self._sketch, m=self._m)
         sides = map(jax.tree.flatten, (operator.in_structure(), operator.out_structure()))
-        return _State(T, start, wide, False, tuple((tuple(x), tree) for x, tree in sides))  # pyright: ignore[reportArgumentType]
+        return _State(T, setup, wide, False, tuple((tuple(x), tree) for x, tree in sides))  # pyright: ignore[reportArgumentType]
 
     def compute(
         self, state: _State, vector: Any, options: dict[str, Any]
@@ -78,9 +81,10 @@ class SketchedLstsq(lx.AbstractLinearSolver):
             state.T,
             b.conj() if state.conjugated else b,
             self._key,
-            state.start,
+            state.setup,
             wide=state.wide,
-            foreign=self._sketch is not None or self._m is not None,
+            sketch=self._sketch,
+            m=self._m,
         )
         leaves, tree = state.structures[0]
         flat, unravel = ravel_pytree(tree.unflatten([jnp.zeros(x.shape, x.dtype) for x in leaves]))
@@ -100,31 +104,38 @@ class SketchedLstsq(lx.AbstractLinearSolver):
 
     def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
         flags = (not state.wide, not state.conjugated)
-        return _State(state.T, state.start, *flags, state.structures[::-1]), {}
+        return _State(state.T, state.setup, *flags, state.structures[::-1]), {}
 
     def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
-        return _State(state.T, state.start, state.wide, not state.conjugated, state.structures), {}
+        return _State(state.T, state.setup, state.wide, not state.conjugated, state.structures), {}
 
     def assume_full_rank(self) -> bool:
         return False
 
 
+def _typed(key: Array) -> Array:
+    return jax.random.wrap_key_data(key, impl="threefry2x32" if key.size == 2 else "rbg")
+
+
 @program
-def _factor(T: Array, key: Array, *, sketch: Family | None, m: int | None) -> Start:
-    problem = Wide(Dense(T), T[:1].T, jnp.zeros((), real_dtype(T.dtype)))  # Only T is read.
-    key = jax.random.wrap_key_data(key, impl="threefry2x32" if key.size == 2 else "rbg")
-    return make_start(key, problem, plan_for(problem, sketch, m, "cg"))
+def _factor(T: Array, key: Array, *, sketch: Family | None, m: int | None) -> Setup:
+    problem = Wide.of(Dense(T).H, jnp.zeros((), real_dtype(T.dtype)))  # Its factor serves both.
+    return first_factor(_typed(key), problem, None, make_plan(Dense(T), 1, family=sketch, m=m))[0]
 
 
 @program
 def _solve(
-    T: Array, b: Array, key: Array, start: Start, *, wide: bool, foreign: bool
-) -> solver.LstsqResult:
-    scale = target_scale(b[:, None])
-    B, ridge = scale_targets(b[:, None], scale), jnp.zeros_like(start.distortion)
-    problem = (Wide if wide else Tall)(Dense(T), B, ridge)
-    solution = solver.solve(
-        key, problem, start, None, solver.MAX_STEPS, method="cg", foreign=foreign
-    )
-    X, residual_norm = solution.progress.iterate[0], solution.progress.residual_norm
-    return solver.first_column(solver.report(solution, X, residual_norm, scale))
+    T: Array,
+    b: Array,
+    key: Array,
+    setup: Setup,
+    *,
+    wide: bool,
+    sketch: Family | None,
+    m: int | None,
+) -> LstsqResult:
+    scale, ridge = target_scale(b[:, None]), jnp.zeros_like(setup.distortion)
+    problem = Wide.of(Dense(T).H, ridge) if wide else Tall(Dense(T), ridge)
+    plan = make_plan(Dense(T), 1, family=sketch, m=m)
+    solution = solve(_typed(key), problem, scale_targets(b[:, None], scale), (setup, None), plan)
+    return first_column(report(solution, solution.iterate[0], solution.residual_norm, scale))

@@ -10,11 +10,11 @@ from jax import Array
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype, working_dtype
 from jaxsketch._base.program import arithmetic
-from jaxsketch._lstsq import solver
-from jaxsketch._lstsq.plan import Plan, make_plan
-from jaxsketch._lstsq.problems import Tall
-from jaxsketch._lstsq.solver import LstsqResult
-from jaxsketch._lstsq.start import make_start
+from jaxsketch._lstsq.plan import make_plan
+from jaxsketch._lstsq.result import LstsqResult, first_column, report
+from jaxsketch._lstsq.solver import solve
+from jaxsketch._lstsq.start import first_factor
+from jaxsketch._lstsq.tall import Tall
 from jaxsketch._operands import blocks, underflow
 from jaxsketch._operands.on_disk import OnDisk, add_sketch
 from jaxsketch._sketches.sketch import Sketch, check_fits
@@ -88,7 +88,7 @@ def lstsq(
 ) -> LstsqResult:
     """`jsk.lstsq` on data that stays on disk: the same solver, each step being one pass.
 
-    A well-conditioned problem of up to a thousand or so columns takes three passes. Memory
+    A well-conditioned problem of up to a thousand or so columns takes two passes. Memory
     holds a few blocks and d×d matrices, and the sketch if one is drawn. There is no derivative.
 
     Args:
@@ -109,22 +109,20 @@ def lstsq(
     key, ridge = checks.key(key), checks.nonnegative("ridge", ridge)
     source = OnDisk.open(A, b, block_rows, progress)
     (n, d), k = source.shape, len(source.scale)
-    plan = make_plan(source, k, "cg")
-    plan = plan._replace(m=min(plan.m, max(_SKETCH_BYTES // (d * source.dtype.itemsize), 4 * d)))
-    if m is not None:
-        plan = Plan(("sketch",), checks.integer("m", m, low=d))
-    elif n > checks.MAX_SIZE:  # Too many rows for a sketch to address, but not for a sum.
-        plan = plan._replace(routes=("gram",))
+    plan = make_plan(source, k, m=None if m is None else checks.integer("m", m, low=d))
+    if m is None and n > checks.MAX_SIZE:  # Too many rows for a sketch to address, but not a sum.
+        plan = plan._replace(first="gram", second=None)
+    elif m is None:
+        plan = plan._replace(
+            m=min(plan.m, max(_SKETCH_BYTES // (d * source.dtype.itemsize), 4 * d))
+        )
 
     # With jit off, the solver's loops run in Python, and its passes are free to read a file.
     with jax.disable_jit(), arithmetic():
         targets = jax.ShapeDtypeStruct((n, k), source.dtype)
-        problem = Tall(source, targets, jnp.asarray(ridge, real_dtype(source.dtype)))
-        start = make_start(key, problem, plan)
+        problem = Tall(source, jnp.asarray(ridge, real_dtype(source.dtype)))
+        start = first_factor(key, problem, targets, plan)
         (underflow.check_whole if ridge else underflow.check_columns)("A", source.tally.found)
-        solution = solver.solve(
-            key, problem, start, None, solver.MAX_STEPS, method="cg", foreign=m is not None
-        )
-        (X,), residual_norm = solution.progress.iterate, solution.progress.residual_norm
-        result = solver.report(solution, X, residual_norm, source.scale)
-    return solver.first_column(result) if len(b.shape) == 1 else result
+        solution = solve(key, problem, targets, start, plan)
+        result = report(solution, solution.iterate[0], solution.residual_norm, source.scale)
+    return first_column(result) if len(b.shape) == 1 else result

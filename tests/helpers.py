@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from fractions import Fraction
 from pathlib import Path
 
 import jax
@@ -146,3 +147,27 @@ def run_python(*args, **environment):
         text=True,
         timeout=300,
     )
+
+
+def exact_least_norm(A, b):
+    """A⁺b in rational arithmetic, through the factors C F that row reduction gives."""
+
+    def reduced(M):
+        M, pivots = M.copy(), []
+        for j in range(M.shape[1]):
+            i = len(pivots)
+            for found in np.flatnonzero(M[i:, j])[:1] + i:
+                M[[i, found]] = M[[found, i]]
+                M[i] /= M[i, j]
+                others = np.arange(len(M)) != i
+                M[others] -= np.outer(M[others, j], M[i])
+                pivots.append(j)
+        return M[: len(pivots)], pivots
+
+    def solve(G, v):
+        return reduced(np.c_[G, v])[0][:, -1]
+
+    A, b = (np.vectorize(lambda x: Fraction(float(x)), [object])(M) for M in (A, b))
+    F, pivots = reduced(A)
+    C = A[:, pivots]
+    return np.float64(F.T @ solve(F @ F.T, solve(C.T @ C, C.T @ b)))

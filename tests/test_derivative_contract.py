@@ -29,13 +29,15 @@ def S():
     return jsk.Sketch.from_matrix(MATRIX)
 
 
-def fit(A, b, ridge):
+def fit(A, b, ridge, weights=None):
+    if weights is not None:
+        A, b = np.sqrt(weights)[:, None] * A, np.sqrt(weights) * b
     x = np.linalg.lstsq(np.vstack([A, ridge**0.5 * np.eye(A.shape[1])]), np.r_[b, 0 * A[0]])[0]
     return x, np.linalg.norm(A @ x - b)
 
 
-def ours_lstsq(A, b, ridge):
-    result = jsk.lstsq(KEY, A, b, ridge=ridge)
+def ours_lstsq(A, b, ridge, weights=None):
+    result = jsk.lstsq(KEY, A, b, ridge=ridge, weights=weights)
     return result.x, result.residual_norm
 
 
@@ -150,6 +152,16 @@ CASES = {
     "low_rank": Case(lambda A: jnp.matmul(*jsk.low_rank(KEY, A, 2)), truncated, {"A": LOW}),
     "lstsq": Case(ours_lstsq, fit, {"A": A, "b": B, "ridge": RIDGE}),
     "lstsq, wide": Case(ours_lstsq, fit, {"A": WIDE / 8, "b": B[:D], "ridge": RIDGE}),
+    "lstsq, weighted": Case(
+        lambda weights: ours_lstsq(A, B, RIDGE, weights),
+        lambda weights: fit(A, B, RIDGE, weights),
+        {"weights": np.exp(B)},
+    ),
+    "lstsq, wide and weighted": Case(
+        lambda weights: ours_lstsq(WIDE / 8, B[:D], RIDGE, weights),
+        lambda weights: fit(WIDE / 8, B[:D], RIDGE, weights),
+        {"weights": np.exp(B[:D])},
+    ),
     "monte_carlo": Case(
         mean_image,
         lambda X: [jsk.gaussian(jax.random.fold_in(KEY, i), 2, N).todense() @ X for i in range(3)],

@@ -3,7 +3,7 @@
 On a CPU, jaxlib shares out a batch of matrices among the threads of the pool that the call itself
 runs in, and waits. As many such calls at once as there are threads wait for ever. So under vmap
 these functions hand LAPACK one matrix at a time; an accelerator still gets the whole batch.
-Only the two inverses have derivatives.
+Only `inverse` and `inverse_root` have derivatives.
 """
 
 import functools
@@ -19,6 +19,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._base.numerics import adjoint
 from jaxsketch._base.rules import attach
+from jaxsketch._base.xla import identity
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,20 +27,30 @@ factorisation_p = Primitive("jaxsketch_factorisation")
 factorisation_p.multiple_results = True
 
 
-def _over_batch(M: Array, *, function: Callable[[Array], Any], in_turn: bool = False) -> Any:
-    """`function` on the last two axes of M, as a list of arrays."""
-    if M.ndim == 2:
-        return jax.tree.leaves(function(M))
-    inner = functools.partial(_over_batch, function=function, in_turn=in_turn)
-    return lax.map(inner, M) if in_turn else jax.vmap(inner)(M)
+def _over_batch(*args: Array, function: Callable[..., Any], in_turn: bool = False) -> Any:
+    """`function` under the batch axes, which have length 1 where an argument is shared."""
+    if args[0].ndim == 2:
+        return jax.tree.leaves(function(*args))
+
+    def member(own: list[Any]) -> Any:
+        parts = [arg[0] if part is None else part for arg, part in zip(args, own, strict=True)]
+        return _over_batch(*parts, function=function, in_turn=in_turn)
+
+    shared = [len(arg) == 1 and any(len(other) != 1 for other in args) for arg in args]
+    own = [None if is_shared else arg for arg, is_shared in zip(args, shared, strict=True)]
+    return lax.map(member, own) if in_turn else jax.vmap(member)(own)
 
 
-def _shapes(M: Any, *, function: Callable[[Array], Any]) -> Any:
-    return jax.make_jaxpr(functools.partial(_over_batch, function=function))(M).out_avals
+def _shapes(*avals: Any, function: Callable[..., Any]) -> Any:
+    return jax.make_jaxpr(functools.partial(_over_batch, function=function))(*avals).out_avals
 
 
-def _batched(args: Any, axes: Any, *, function: Callable[[Array], Any]) -> Any:
-    results = factorisation_p.bind(jnp.moveaxis(args[0], axes[0], 0), function=function)
+def _batched(args: Any, axes: Any, *, function: Callable[..., Any]) -> Any:
+    args = [
+        arg[None] if axis is None else jnp.moveaxis(arg, axis, 0)
+        for arg, axis in zip(args, axes, strict=True)
+    ]
+    results = factorisation_p.bind(*args, function=function)
     return results, [0] * len(results)
 
 
@@ -52,11 +63,11 @@ mlir.register_lowering(factorisation_p, mlir.lower_fun(_in_turn, multiple_result
 
 
 def one_at_a_time(function: F) -> F:
-    """Guard a function from one matrix to an array or a tuple of arrays."""
+    """Guard a function from a matrix, and perhaps more, to an array or a tuple of arrays."""
 
     @functools.wraps(function)
-    def guarded(M: Array) -> Any:
-        results = factorisation_p.bind(M, function=function)
+    def guarded(*args: Array) -> Any:
+        results = factorisation_p.bind(*args, function=function)
         return results[0] if len(results) == 1 else tuple(results)
 
     return cast(F, guarded)
@@ -83,7 +94,7 @@ def triangle(M: Array) -> Array:
 @one_at_a_time
 def triangular_inverse(R: Array) -> Array:
     """The inverse of an upper triangle."""
-    return solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
+    return solve_triangular(R, identity(len(R), R.dtype), trans="T").T
 
 
 @one_at_a_time
@@ -102,7 +113,7 @@ def singular_values(M: Array) -> Array:
 @one_at_a_time
 def eigh(M: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and their vectors. Entries that are not finite count as zero."""
-    values, vectors = jnp.linalg.eigh(_finite(M))
+    values, vectors = jnp.linalg.eigh(_finite(M), symmetrize_input=False)
     return values, vectors
 
 
@@ -117,9 +128,12 @@ def inverse(M: Array) -> Array:
 
 
 @one_at_a_time
-def _inverse_root(G: Array) -> Array:
-    lower = lax.linalg.cholesky(G, symmetrize_input=False)
-    return solve_triangular(lower, jnp.eye(len(G), dtype=G.dtype), lower=True, trans="C")
+def shifted_inverse_root(G: Array, shift: Array) -> Array:
+    """`inverse_root` of G + shift·I. A batch of shifts shares G, and forms one sum at a time."""
+    # LAPACK's arrays are the transposes of ours, so working on those saves two copies.
+    eye = identity(len(G), G.dtype)
+    lower = lax.linalg.cholesky_p.bind(G.T + shift.astype(G.dtype) * eye)
+    return solve_triangular(lower, eye, lower=True).T
 
 
 def inverse_root(G: Array) -> Array:
@@ -129,4 +143,5 @@ def inverse_root(G: Array) -> Array:
         change = adjoint(T) @ tangents[0] @ T
         return -T @ ((jnp.triu(change) + jnp.triu(change, 1)) / 2)
 
-    return attach(tangent, _inverse_root(lax.stop_gradient(G)), (G,))
+    T = shifted_inverse_root(lax.stop_gradient(G), jnp.zeros((), G.dtype))
+    return attach(tangent, T, (G,))

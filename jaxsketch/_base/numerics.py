@@ -69,3 +69,8 @@ def target_scale(B: Array) -> Array:
 def scale_targets(B: Array, scale: Array) -> Array:
     """B / scale, with the bad columns zeroed so that they cannot hold up the others."""
     return jnp.where(jnp.isnan(scale), 0, B) / jnp.where(jnp.isnan(scale), 1, scale)
+
+
+def scale_rows(M: Array, factors: Array | None) -> Array:
+    """diag(factors) M, where None is ones. A zero factor wipes out even a NaN."""
+    return M if factors is None else jnp.where(factors[:, None] == 0, 0, M) * factors[:, None]

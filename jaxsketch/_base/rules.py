@@ -29,7 +29,7 @@ def attach(rule: Callable[..., T], value: T, inputs: tuple[Any, ...], constants:
     `constants` held fixed. The rule must not close over traced values.
     """
     value, constants = lax.stop_gradient((value, constants))
-    leaves, tree = jax.tree.flatten((value, inputs, constants))
+    leaves, tree = jax.tree.flatten((value, tuple(inputs), constants))
     outputs, output_tree = jax.tree.flatten(value)
 
     def flat_rule(leaves: Sequence[Any], tangents: Sequence[Any]) -> list[Any]:

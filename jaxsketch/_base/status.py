@@ -15,7 +15,8 @@ class Status(enum.IntEnum):
         MAX_STEPS: The step limit came first.
         RANK_LOST: The sketch has lower rank than the matrix, so the answer ignores a direction.
         NONFINITE: The input holds a NaN or an infinity, or the answer overflows.
-        STALLED: Rounding errors keep the answer from its tolerance.
+        STALLED: Rounding errors keep the answer from its tolerance, or hide which solution has the
+            least norm.
     """
 
     CONVERGED = 0
@@ -28,7 +29,7 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.MAX_STEPS: "the step limit came first; raise max_steps or m, or loosen tol",
     Status.RANK_LOST: "the sketch lost rank; raise m, or use a family such as sparse_sign",
-    Status.NONFINITE: "a NaN, an infinity or a negative ridge came in, or the answer overflows",
+    Status.NONFINITE: "a NaN, an infinity or a negative ridge or weight came in, or x overflows",
     Status.STALLED: "rounding errors exceed tol; loosen it, rescale the data or use float64",
 }
 

@@ -1,41 +1,13 @@
 """Helpers that exist only for the compiler's sake. Each says what it prevents."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
-
-
-def select(flag: Array, yes: T, no: T) -> T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
-
-
-@custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    return flag
-
-
-@_in_any_lane.def_vmap
-def _in_any_lane_batched(_size: int, _batched: Any, flag: Array) -> tuple[Array, bool]:
-    return _in_any_lane(flag.any()), False
-
-
-def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if `flag`, else `otherwise`.
-
-    Under vmap a plain `lax.cond` always runs both branches. This one runs the rare,
-    costly branch only if some member of the batch needs it.
-    """
-    return lax.cond(
-        _in_any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
-    )
 
 
 def keep_row_major(M: Array) -> Array:
@@ -64,12 +36,17 @@ def stored(x: T) -> T:
 def short_sums(*terms: Array) -> list[Array]:
     """The sums down the first axis of short arrays of one shape, in a single kernel.
 
-    A plain sum compiles to three kernels, and a solver full of them takes seconds to compile.
+    Plain sums compile to three kernels each, and a solver full of them takes seconds to compile.
     """
-    operands = terms if len(terms) > 1 else terms * 2  # A lone operand would be split up again.
-    zeros = tuple(np.zeros((), term.dtype) for term in operands)
-    return list(lax.reduce(operands, zeros, _add_pairs, (0,)))[: len(terms)]
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return list(lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,)))
 
 
-def _add_pairs(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(map(lax.add, left, right))
+def identity(d: int, dtype: Any) -> Array:
+    """I. A small one is a constant, which saves compiling and launching a kernel to fill it."""
+    return jnp.asarray(np.eye(d, dtype=dtype)) if d <= 256 else jnp.eye(d, dtype=dtype)
+
+
+def diagonal(M: Array) -> Array:
+    """The real diagonal as a slice, which fuses; `jnp.diag` is a gather, which does not."""
+    return lax.slice(M.reshape(-1), (0,), (M.size,), (len(M) + 1,)).real

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._base.control import when
 from jaxsketch._base.numerics import abs2, binary_scale, divide, norm, root
 from jaxsketch._base.program import program
-from jaxsketch._base.xla import keep_row_major, when
+from jaxsketch._base.xla import keep_row_major
 from jaxsketch._linalg.basis import orthonormal_basis
 from jaxsketch._operands import underflow
 from jaxsketch._operands.arguments import Matrix, as_columns, as_float, check_filled

@@ -65,7 +65,7 @@ def _basis_row_norms(key: Array, U: Dense) -> Array:
     S = sparse_sign(key, max(8 * d, 64), n, nnz=4)
     sketch = S._times(Dense(cauchy[:, None] * U.data, U.axes))
     # U is orthonormal, so a small ridge leaves every direction of it some weight.
-    return jnp.sqrt(abs2(U.dot(from_rows(sketch, 1e-3).inverse)).sum(1))
+    return jnp.sqrt(abs2(U.dot(from_rows(sketch, 1e-3).whitener)).sum(1))
 
 
 @program

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._base.control import select, when
 from jaxsketch._base.numerics import abs2, binary_scale, divide, epsilon
 from jaxsketch._base.status import Status
-from jaxsketch._base.xla import select, when
 from jaxsketch._l1 import simplex
 from jaxsketch._l1.interior_point import Fit, pinball, row_gaps
 from jaxsketch._l1.pooling import fit_pooled
@@ -25,6 +25,7 @@ _CLIP = 1024  # The interior point sees responses up to this many times the size
 _MAX_CLIPS = 4
 _MAX_ROUNDS = 100  # Each gains a factor near eps, and float64 spans 40 of those.
 _TIED = 4  # Residuals up to this many times their rounding errors count as zero.
+_MAX_MAGNIFIED = 64
 
 
 class Solution(NamedTuple):
@@ -59,7 +60,7 @@ def _size_of_fit(b: Array, weights: Array, tau: Array) -> Array:
     shares = jnp.stack([weights, weights, jnp.where(b == 0, 0, weights)])
     levels = jnp.stack([tau, 1 - tau, jnp.minimum(tau, 1 - tau) / 2]) * shares.sum(1)
     sizes = jnp.stack([jnp.where(b > 0, b, 0), jnp.where(b < 0, -b, 0), jnp.abs(b)])
-    return binary_scale(weighted_threshold(sizes, shares, 0.999 * levels).max())
+    return binary_scale(weighted_threshold(sizes, shares, 0.999 * levels, rough=True).max())
 
 
 def _come_near(
@@ -120,12 +121,16 @@ def _finish(
             return b - A.dot(s.x[:, None])[:, 0], eps * (jnp.abs(b) + terms + floor)
 
         r, noise = when(~s.walking, measure, (s.walk.r, s.walk.r))
-        rows, tied = s.walk.rows, jnp.abs(r) <= _TIED * noise
+        rows = s.walk.rows
+        X = simplex.edges(U.take(rows), rows < 0)
+        # The rounding errors of the vertex's own rows reach the others magnified.
+        magnified = jnp.minimum(reach * jnp.linalg.norm(X) / len(X) ** 0.5, _MAX_MAGNIFIED)
+        tied = jnp.abs(r) <= _TIED * noise * (1 + magnified / 2)
         claimed = jnp.where(tied, s.dual, jnp.where(r > 0, tau, tau - 1))
-        prices = simplex.price(U, rows, jnp.where(s.walking, s.walk.dual(tau), claimed), tau)
+        prices = simplex.price(U, rows, X, jnp.where(s.walking, s.walk.dual(tau), claimed), tau)
         settled = (prices.slopes <= jnp.where(s.walking, 1, 2) * prices.noise).all()
+        on_vertex = ~s.walking & ~take_rows(~(jnp.abs(r) <= _TIED * noise), rows).any()
         r = jnp.where(jnp.abs(r) > noise, r, 0)
-        on_vertex = ~s.walking & ~take_rows(~tied, rows).any()
 
         pivoting = s.walking & ~settled & (s.steps < budget)
         walk = when(pivoting, lambda: simplex.pivot(U, reach, s.walk, prices, tau), s.walk)

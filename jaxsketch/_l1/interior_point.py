@@ -4,14 +4,15 @@ The pinball loss of r = b − Uc is the largest uᵀr over the box τ − 1 ≤ 
 value is that of the dual program: maximise uᵀb over the box, subject to Uᵀu = 0.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base import lapack
+from jaxsketch._base.control import select
 from jaxsketch._base.numerics import epsilon
-from jaxsketch._base.xla import select
+from jaxsketch._base.xla import diagonal, identity
 
 _MAX_STEPS = 100  # By then the simplex method is the quicker way on.
 _TO_BOUNDARY = 0.9995
@@ -42,7 +43,7 @@ class Point(NamedTuple):
         """Each row's weight in the Newton system: large on the rows that the fit interpolates."""
         return 1 / (self.negative / self.below + self.positive / self.above)
 
-    def moved(self, step: "Point", fraction: float) -> "Point":
+    def moved(self, step: "Point", fraction: Array) -> "Point":
         """Go along `step`, in each of the two programs, up to `fraction` of the way to a bound."""
 
         def length(x: Array, dx: Array, y: Array, dy: Array) -> Array:
@@ -78,12 +79,11 @@ def _step(Ut: Array, b: Array, tau: Array, tiebreak: Tiebreak, p: Point) -> Poin
     q, u = p.freedom(), p.dual(tau)
     gram = (Ut * q) @ Ut.T
     # A shift at rounding level keeps the factor finite where the optimum is not unique.
-    diagonal = jnp.diag(gram)
-    shift = jnp.where(diagonal == 0, 1, 8 * epsilon(b.dtype) * diagonal) + tiebreak.strength
-    T = lapack.inverse_root(gram + jnp.diag(shift))
+    shift = 8 * epsilon(b.dtype) * diagonal(gram) + tiebreak.strength
+    T = lapack.inverse_root(gram + shift * identity(len(gram), b.dtype))
     r = b - p.c @ Ut
 
-    def newton(low: Array | float, high: Array | float) -> Point:
+    def newton(low: Array, high: Array) -> Point:
         """The step towards below·negative = low and above·positive = high."""
         low, high = low / p.below, high / p.above
         pull = r + low - high
@@ -92,10 +92,18 @@ def _step(Ut: Array, b: Array, tau: Array, tiebreak: Tiebreak, p: Point) -> Poin
         negative = low - p.negative * (1 + du / p.below)
         return Point(dc, du, -du, negative, high - p.positive * (1 - du / p.above))
 
-    guess = newton(0.0, 0.0)
-    target = p.slack() * (p.moved(guess, 1.0).slack() / p.slack()) ** 3
-    step = newton(target - guess.below * guess.negative, target - guess.above * guess.positive)
-    return p.moved(step, _TO_BOUNDARY)
+    def stage(goal: tuple[Array, Array], fraction: Array) -> tuple[tuple[Array, Array], Point]:
+        """The predictor aims at zero, and sets the goal of the corrector."""
+        step = newton(*goal)
+        reached = p.moved(step, fraction)
+        target = p.slack() * (reached.slack() / p.slack()) ** 3
+        return (target - step.below * step.negative, target - step.above * step.positive), reached
+
+    # A loop of two turns compiles one Newton step instead of two.
+    def turn(i: Array, state: tuple[tuple[Array, Array], Point]) -> Any:
+        return stage(state[0], jnp.where(i == 0, 1, _TO_BOUNDARY).astype(b.dtype))
+
+    return lax.fori_loop(0, 2, turn, ((jnp.zeros_like(b), jnp.zeros_like(b)), p))[1]
 
 
 def interior_point(

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._base.control import when
 from jaxsketch._base.numerics import epsilon
-from jaxsketch._base.xla import when
-from jaxsketch._l1.embedding import sample_rows
 from jaxsketch._l1.interior_point import Fit, Tiebreak, interior_point
 from jaxsketch._operands.dense import Dense
+from jaxsketch._sketches import streams
 
 _MAX_ROUNDS = 5  # The sample, the pooled program, and three repairs.
 
@@ -42,11 +42,7 @@ def fit_pooled(
     def one_round(state: tuple[Fit, Array, Array, Array]) -> tuple[Fit, Array, Array, Array]:
         last, surprising, _, rounds = state
         first, r = rounds == 0, b - U.data @ last.c
-        small = lax.cond(
-            first,
-            lambda: _sampled(key, U, reach, r, m),
-            lambda: _pooled(U, reach, r, surprising, m),
-        )
+        small = _small_program(key, U, reach, r, surprising, first, m)
         aim = jnp.where(first, jnp.maximum(tol, 1e-3), tol)
         shifted = tiebreak._replace(centre=-last.c)
         found = interior_point(small.U.T, small.r, tau, shifted, aim, budget - last.steps)
@@ -72,21 +68,27 @@ def fit_pooled(
     return when(failed & (fit.steps < budget), fit_all, fit)
 
 
-def _sampled(key: Array, U: Dense, reach: Array, r: Array, m: int) -> _Small:
-    S = sample_rows(key, reach + reach.mean(), m + 2)
-    scales = S.scales(r.dtype) * (m / len(r))
-    rows = U.take(S.rows) * scales[:, None]
-    return _Small(rows, r[S.rows] * scales, S.rows[:m], jnp.zeros((len(r), 2), r.dtype))
+def _small_program(
+    key: Array, U: Dense, reach: Array, r: Array, keep: Array, first: Array, m: int
+) -> _Small:
+    """At `first`, a sample of m rows. Later, the m rows nearest the fit, and the rest in pools.
 
-
-def _pooled(U: Dense, reach: Array, r: Array, keep: Array, m: int) -> _Small:
-    """Keep apart the m rows nearest the fit, and pool the rest."""
-    distance = jnp.where(keep, -1, jnp.where(reach > 0, jnp.abs(r) / reach, jnp.inf))
+    The sample is the rows that would be nearest if the residuals were uniform. Each is weighted by
+    the inverse of its chance to be among them, which is priority sampling.
+    """
+    bits = streams.words(
+        streams.seed_for(key, streams.Stream.ROW_SAMPLING), streams.indices(len(r)), 0
+    )
+    reach = jnp.where(first, reach + reach.mean(), reach)
+    distance = jnp.abs(jnp.where(first, streams.to_uniform(bits, r.dtype), r)) / reach
+    distance = jnp.where(keep, -1, jnp.where(reach > 0, distance, jnp.inf))
     near = lax.top_k(-distance.astype(jnp.float32), m)[1]
-    far = jnp.ones(len(r), bool).at[near].set(False)
+    chances = jnp.minimum(reach[near] * distance[near].max(), 1)
+    scales = jnp.where(first, m / len(r) / chances, 1).astype(r.dtype)
+    far = jnp.full(len(r), ~first).at[near].set(False)
     pools = jnp.stack([far & (r >= 0), far & (r < 0)], axis=1).astype(r.dtype)
-    rows = jnp.concatenate([U.take(near), U.careful_hdot(pools).T])
-    return _Small(rows, jnp.concatenate([r[near], r @ pools]), near, pools)
+    rows = jnp.concatenate([U.take(near) * scales[:, None], U.careful_hdot(pools).T])
+    return _Small(rows, jnp.concatenate([r[near] * scales, r @ pools]), near, pools)
 
 
 def _wrong_signs(U: Dense, reach: Array, b: Array, fit: Fit, tau: Array, tol: Array) -> Array:

@@ -1,7 +1,7 @@
 """`l1_regression`: its arguments, its certificate and its derivative."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,17 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from jaxsketch._base import checks
-from jaxsketch._base.numerics import binary_scale
+from jaxsketch._base.numerics import binary_scale, scale_rows
 from jaxsketch._base.program import program
-from jaxsketch._base.rules import attach, change
+from jaxsketch._base.rules import attach
 from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._l1.derivative import Vertex, tangent
 from jaxsketch._l1.embedding import lewis_sample
 from jaxsketch._l1.exact import Solution, duality_gap, solve_exactly
 from jaxsketch._l1.interior_point import pinball
-from jaxsketch._l1.simplex import edges
 from jaxsketch._linalg.basis import Basis, orthonormal_basis
 from jaxsketch._operands import underflow
-from jaxsketch._operands.arguments import Matrix, as_float, as_system, check_filled
+from jaxsketch._operands.arguments import Matrix, as_float, as_system, as_weights, check_filled
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 
@@ -55,6 +55,7 @@ def l1_regression(
     m: int | None = None,
     tol: Any = None,
     max_steps: int | None = None,
+    weights: Any = None,
 ) -> L1Result:
     """Least absolute deviations, or regression at any quantile, as a linear program.
 
@@ -75,6 +76,8 @@ def l1_regression(
         tol: The bound on `gap / loss`, beyond the rounding errors in the residuals. By default
             the fit is optimal to within the rounding errors of each row.
         max_steps: A bound on `steps`; 3,000 + 100·d by default.
+        weights: n numbers, zero or positive, that multiply the rows' terms of the loss. A row of
+            weight 0 is ignored even if it holds NaN. A negative or NaN weight gives `NONFINITE`.
 
     Examples:
         >>> A = jnp.stack([jnp.ones(5), jnp.arange(5.0)], axis=1)
@@ -101,14 +104,7 @@ def l1_regression(
     if max_steps is None:
         max_steps = 3000 + 100 * min(A.shape)
     budget = np.int32(checks.integer("max_steps", max_steps, low=0))
-    return _l1_regression(A, B, key, quantile, tol, budget, m=m)
-
-
-class _Solution(NamedTuple):
-    result: L1Result
-    W: Array  # A W is an orthonormal basis.
-    rows: Array
-    dual: Array
+    return _l1_regression(A, B, as_weights(weights, A.shape[0]), key, quantile, tol, budget, m=m)
 
 
 def _unit(b: Array) -> Array:
@@ -131,7 +127,7 @@ def _solve_sampled(
 
 def _solve(
     key: Array, A: Operand, b: Array, tau: Array, tol: Array | None, budget: Array, m: int | None
-) -> _Solution:
+) -> tuple[L1Result, Vertex]:
     # The solver sees an orthonormal basis: no bad scaling, and no collinearity.
     span = orthonormal_basis(A)
     finite = jnp.isfinite(span.W).all() & jnp.isfinite(b).all() & (tau > 0) & (tau < 1)
@@ -148,29 +144,15 @@ def _solve(
     finite = finite & jnp.isfinite(fit.x * unit).all()
     status = jnp.where(finite, fit.status, Status.NONFINITE).astype(jnp.int32)
     x, loss, gap = (jnp.where(finite, value * unit, jnp.nan) for value in values)
-    return _Solution(L1Result(x, loss, gap, fit.steps, status), W, fit.rows, dual)
-
-
-def _tangent(
-    fit: tuple[Array, Array], inputs: tuple[Any, ...], tangents: tuple[Any, ...], at: _Solution
-) -> tuple[Array, Array]:
-    """The fit keeps the same rows interpolated, and its loss is 2·Σ uᵢrᵢ with u fixed but for τ."""
-    (x, _), (A, b, tau), (dA, db, dtau), (result, W, rows, dual) = fit, inputs, tangents, at
-    dr = jnp.zeros_like(b) if db is None else db
-    dr = dr if dA is None else dr - dA.dot(x[:, None])[:, 0]
-    square = Dense(A.dot(W), A.axes).take(rows)
-    dx = W @ (edges(square, rows < 0) @ Dense(dr[:, None], A.axes).take(rows))
-    dloss = 2 * (dual + change(tau)) @ (dr - A.dot(dx)[:, 0])
-    if dtau is not None:  # Outliers may make the sum overflow, and 0 times that would be NaN.
-        dloss = dloss + (2 * dtau * (b - A.dot(x[:, None])[:, 0])).sum()
-    poison = jnp.where(result.converged, 1, jnp.nan).astype(dx.dtype)
-    return dx[:, 0] * poison, dloss * poison
+    vertex = Vertex(W, fit.rows, dual, status == Status.CONVERGED)
+    return L1Result(x, loss, gap, fit.steps, status), vertex
 
 
 @program
 def _l1_regression(
     A: Operand,
     B: Operand,
+    weights: Array | None,
     key: Array,
     tau: Array,
     tol: Array | None,
@@ -179,8 +161,15 @@ def _l1_regression(
     m: int | None,
 ) -> L1Result:
     A = as_float(A, B)
-    problem = (A, B.todense()[:, 0].astype(A.dtype), tau.astype(A.dtype))
-    tol = None if tol is None else tol.astype(A.dtype)
-    solution = _solve(key, *lax.stop_gradient((*problem, tol)), budget, m)
-    x, loss = attach(_tangent, (solution.result.x, solution.result.loss), problem, solution)
-    return dataclasses.replace(solution.result, x=x, loss=loss)
+    b, tau, weights, tol = jax.tree.map(
+        lambda x: x.astype(A.dtype), (B.todense(), tau, weights, tol)
+    )
+    data = (A, b, tau, weights)
+    (A, b, tau, weights), tol, size = *lax.stop_gradient((data, tol)), 1
+    if weights is not None:  # With none above 1, they cannot make an outlier overflow.
+        size = binary_scale(weights.max()) * 2
+        weights = jnp.where(weights < 0, jnp.nan, weights / size)
+        A, b = A.scaled(weights), scale_rows(b, weights)
+    result, vertex = _solve(key, A, b[:, 0], tau, tol, budget, m)
+    x, loss = attach(tangent, (result.x, result.loss * size), data, vertex)
+    return dataclasses.replace(result, x=x, loss=loss, gap=result.gap * size)

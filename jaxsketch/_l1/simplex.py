@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base import lapack
+from jaxsketch._base.control import select
 from jaxsketch._base.numerics import divide, epsilon
-from jaxsketch._base.xla import select, short_sums
 from jaxsketch._l1.selection import weighted_threshold
 from jaxsketch._operands.dense import Dense
 from jaxsketch._sketches import streams
@@ -61,12 +61,12 @@ class Prices(NamedTuple):
     noise: Array  # The rounding errors in `slopes`.
 
 
-def price(U: Dense, rows: Array, dual: Array, tau: Array) -> Prices:
-    """Solve for the duals of a vertex's rows, given those of the others."""
-    X, dual = edges(U.take(rows), rows < 0), put(dual, rows, 0.0)
+def price(U: Dense, rows: Array, X: Array, dual: Array, tau: Array) -> Prices:
+    """Solve for the duals of a vertex's rows, given its `edges` X and the other duals."""
+    dual = put(dual, rows, 0.0)
     own = -U.careful_hdot(dual[:, None])[:, 0] @ X
     slopes = jnp.where(rows < 0, -1, jnp.maximum(own - tau, tau - 1 - own))
-    noise = 2 * epsilon(U.dtype) * jnp.linalg.norm(dual) * jnp.sqrt(*short_sums(X * X))
+    noise = 2 * epsilon(U.dtype) * jnp.linalg.norm(dual) * jnp.linalg.norm(X, axis=0)
     return Prices(X, put(dual, rows, jnp.clip(own, tau - 1, tau)), slopes, noise)
 
 

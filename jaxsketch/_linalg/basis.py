@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base import lapack
+from jaxsketch._base.control import rarely
 from jaxsketch._base.numerics import divide, epsilon
-from jaxsketch._base.xla import when
 from jaxsketch._linalg import factor
+from jaxsketch._linalg.resolve import resolve
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 
@@ -31,9 +32,13 @@ def whitener(A: Operand) -> tuple[Array, Array]:
         kept = values > factor.RANK_CUTOFF * epsilon(A.dtype) * values[0]
         W = V * jnp.where(kept, divide(1, values), 0) / scale[:, None]
         return W, kept.sum(dtype=jnp.int32)
-    quick = factor.from_gram(gram(A), 0.0)
-    result = when(~quick.certain, lambda: factor.resolve(A, 0.0, quick), quick)
-    return result.inverse, result.rank
+    P = factor.from_gram(gram(A), 0.0, n)
+    return rarely(~P.certain, _exact_whitener, (P.matrix, P.rank), A)
+
+
+def _exact_whitener(_: Any, A: Operand) -> tuple[Array, Array]:
+    P = resolve(A, 0.0)
+    return P.whitener, P.rank
 
 
 def inverse_root(gram: Array, rank: Any) -> Array:

@@ -1,43 +1,50 @@
-"""Factoring the Gram matrix G = AᴴA + ridge·I of a tall matrix, or of its sketch.
+"""Factors of the Gram matrix G = AᴴA + ridge·I of a tall matrix, or of its sketch.
 
-Four routes lead to a `Factor`, each dearer and more robust than the last: `from_gram`,
-`from_triangle`, `from_rows` and `resolve`. All work on Â = A/scale, whose columns have unit norm.
+Each route here is dearer and more robust than the last, and `resolve` follows them. All judge
+Â = A/scale, whose columns have unit norm.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import lapack
-from jaxsketch._base.numerics import abs2, adjoint, divide, epsilon, norm
-from jaxsketch._base.xla import keep_row_major, short_sums
-from jaxsketch._linalg.nullspace import null_basis
-from jaxsketch._operands.dense import Dense
+from jaxsketch._base.control import until_all_done, when
+from jaxsketch._base.numerics import abs2, adjoint, epsilon, norm
+from jaxsketch._base.xla import diagonal, identity, keep_row_major, short_sums
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.tiles import tile_size
 
 RANK_CUTOFF = 16  # Singular values of Â up to this many eps, times the largest, count as zero.
-_MAX_SWEEPS = 8
+_WORST_SUM = 1000  # In eps: the rounding error that even the longest sum stays below.
+_FIRM_RIDGE = 32  # In eps of a squared column: a ridge that no rounding error can much overstate.
+_QR_ENTRIES = 2**20  # In a block of a QR, unless that would be too few rows to pay.
+_NARROW = 32  # Columns up to which √d is a good enough bound on ‖Â‖₂.
+_MAX_PROJECTIONS = 40  # Each gains a factor near eps, and float64 spans 40 of those.
 
 
 class Factor(NamedTuple):
-    """W with W Wᴴ = G⁺, so that the first `rank` columns of A W are orthonormal."""
+    """W, such that the first `rank` columns of A W are orthonormal. The rest are null vectors."""
 
-    inverse: Array  # W. Its columns past `rank` are zero.
-    null: Array  # Its columns past `rank` span the null space, orthonormally; `resolve` only.
-    rank: Array
+    matrix: Array
     scale: Array  # The column norms, ridge included; 1 for a zero column, NaN for a bad one.
-    spectral: Array  # Whether the next two hold the right singular vectors and values of Â.
-    vectors: Array
-    values: Array
+    rank: Array
     frobenius: Array  # ‖Â‖_F.
     condition: Array  # ‖Â⁺‖_F.
     dropped: Array  # The largest singular value that counted as zero.
     rounding: Array  # How far rounding may have taken WᴴGW from the identity.
+    certain: Array  # Whether even the worst rounding cannot have hidden a null direction.
 
     @property
     def kept(self) -> Array:
         """A column of flags for the first `rank` positions."""
-        return (jnp.arange(len(self.scale)) < self.rank)[:, None]
+        return (jnp.arange(len(self.scale), dtype=jnp.int32) < self.rank)[:, None]
+
+    @property
+    def deficient(self) -> Array:
+        return self.rank < len(self.scale)
 
     @property
     def usable(self) -> Array:
@@ -45,74 +52,107 @@ class Factor(NamedTuple):
         return self.rounding < 1
 
     @property
-    def certain(self) -> Array:
-        """Whether even the worst rounding in a long sum cannot have hidden a null direction."""
-        return self.rounding < 1e-3
+    def whitener(self) -> Array:
+        """W with zeros past `rank`."""
+        return jnp.where(self.kept.T, self.matrix, 0)
+
+    def whiten(self, X: Array) -> Array:
+        """Wᴴ X, with zeros past `rank`. `matrix @` that is a solution of G Z = X."""
+        return jnp.where(self.kept, adjoint(adjoint(X) @ self.matrix), 0)
+
+    def null_part(self, X: Array) -> Array:
+        """The projection of X on the null space, once `nullspace` has made that orthonormal."""
+        return self.matrix @ jnp.where(self.kept, 0, adjoint(adjoint(X) @ self.matrix))
+
+    def without_null(self, X: Array, wanted: Array | bool = True) -> Array:
+        """X less its `null_part`, in the columns `wanted`; at no cost if the rank is full.
+
+        That part may be larger than the rest by more than 1/eps, so we repeat until it is small.
+        """
+
+        def project(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            X, left = state
+            part = jnp.where(left > 0, self.null_part(X), 0)
+            large = jnp.abs(part).max(0) > epsilon(X.dtype) ** 0.5 * jnp.abs(X).max(0)
+            return X - part, jnp.where(large, left - 1, 0)
+
+        left = jnp.full(X.shape[1], _MAX_PROJECTIONS, jnp.int32) * (self.deficient & wanted)
+        return until_all_done(lambda state: state[1] > 0, project, (X, left))[0]
 
 
-def _full_rank(inverse: Array, scale: Array, in_range: Array, power: int) -> Factor:
-    """From the inverse of a root of ÂᴴÂ, whose rounding errors grow as κ to that power."""
-    d = len(scale)
-    (weakness,) = short_sums(jnp.where(in_range, abs2(inverse), jnp.nan).reshape(-1))
+def _full_rank(W: Array, scale: Array, weakness: Array, rounding: Array, certain: Array) -> Factor:
+    d, zero = len(scale), jnp.zeros_like(weakness)
     return Factor(
-        inverse=inverse / scale[:, None],
-        null=jnp.zeros_like(inverse),
-        rank=jnp.int32(d),
-        scale=scale,
-        spectral=jnp.bool_(False),
-        vectors=jnp.zeros_like(inverse),
-        values=jnp.ones_like(scale),
-        frobenius=jnp.asarray(d**0.5, scale.dtype),
-        condition=jnp.sqrt(weakness),
-        dropped=jnp.zeros((), scale.dtype),
-        rounding=weakness ** (power / 2) * epsilon(scale.dtype),
+        W, scale, jnp.int32(d), zero + d**0.5, jnp.sqrt(weakness), zero, rounding, certain
     )
 
 
-def _safe_to_root(squares: Array) -> Array:
+def _weakness(W: Array, squares: Array) -> Array:
+    """‖Â⁺‖_F², from the squared column norms; NaN if any was too large or small to square."""
     info = jnp.finfo(squares.dtype)
-    return (squares > info.tiny / info.eps**2) & (squares < jnp.inf)
+    in_range = (squares > info.tiny / info.eps**2) & (squares < info.max * info.eps)
+    scale = jnp.where(in_range, jnp.sqrt(squares), jnp.nan)
+    return abs2(scale[:, None] * W).sum()
 
 
-def from_gram(gram: Array, ridge: Array | float, spectral: bool = False) -> Factor:
-    """Factor AᴴA by Cholesky, or by eigenvalues. Not `usable` once κ(Â)² nears 1/eps."""
-    eye, squares = jnp.eye(len(gram), dtype=gram.dtype), jnp.diag(gram).real + ridge
-    scale, in_range = jnp.sqrt(squares), _safe_to_root(squares)
-    core = (gram + ridge * eye) / scale / scale[:, None]
-    if not spectral:
-        return _full_rank(lapack.inverse_root(core), scale, in_range, 2)
-    values, vectors = lapack.eigh(core)
-    factor = _full_rank(vectors / jnp.sqrt(values), scale, in_range, 2)
-    return factor._replace(spectral=jnp.bool_(True), vectors=vectors, values=jnp.sqrt(values))
+def from_gram(gram: Array, ridge: Array | float, rows: int) -> Factor:
+    """Factor AᴴA, a sum over that many rows, by Cholesky. Not `usable` once κ(Â)² nears 1/eps."""
+    d, eps = len(gram), epsilon(gram.dtype)
+    squares = diagonal(gram) + ridge
+    W = lapack.shifted_inverse_root(gram, jnp.asarray(ridge, squares.dtype))
+    weakness = _weakness(W, squares)
+    # The eigenvalues λ of ÂᴴÂ add up to d, and no λ + 1/λ is below 2. So this bounds each 1/λ.
+    rounding = eps * jnp.maximum(weakness - d + 2, 2)
+    firm = (ridge >= _FIRM_RIDGE * eps * squares).all() & (rounding < 1)
+    certain = firm | (rounding * min(rows + d, _WORST_SUM) < 1)
+    return _full_rank(W, jnp.sqrt(squares), weakness, rounding, certain)
+
+
+def triangle(A: Operand, ridge: Array) -> Array:
+    """The R of a Householder QR of A on top of √ridge·I, which takes in A a block at a time."""
+    n, d = A.shape
+    size = tile_size(n, max(3 * d, _QR_ENTRIES // d))
+
+    def take_in(i: Array | int, R: Array) -> Array:
+        return lapack.triangle(keep_row_major(jnp.concatenate([A.row_block(i * size, size), R])))
+
+    R = jnp.sqrt(ridge) * identity(d, A.dtype)
+    return take_in(0, R) if size == n else lax.fori_loop(0, np.int32(-(-n // size)), take_in, R)
 
 
 def from_triangle(R: Array) -> Factor:
-    """Factor A from the R of its QR. Not `usable` if the rank is in any doubt."""
-    (squares,), d = short_sums(abs2(R)), len(R)
-    inverse = lapack.triangular_inverse(R / jnp.sqrt(squares))
-    factor = _full_rank(inverse, jnp.sqrt(squares), _safe_to_root(squares), 1)
-    clear = factor.rounding * RANK_CUTOFF * d**0.5 < 1
-    return factor._replace(rounding=jnp.where(clear, factor.rounding, jnp.inf))
+    """Factor A from its `triangle`. Not `usable` if the rank is in any doubt."""
+    squares, W = abs2(R).sum(0), lapack.triangular_inverse(R)
+    weakness, bound = _weakness(W, squares), jnp.asarray(len(R) ** 0.5, squares.dtype)
+    rounding = epsilon(R.dtype) * jnp.sqrt(weakness)
+
+    def sharper_bound() -> Array:
+        unit = R / jnp.sqrt(squares)
+        return abs2(adjoint(unit) @ unit).sum() ** 0.25
+
+    if len(R) > _NARROW:  # `bound` is on ‖Â‖₂.
+        bound = when(rounding * RANK_CUTOFF * bound >= 1, sharper_bound, bound)
+    rounding = jnp.where(rounding * RANK_CUTOFF * bound < 1, rounding, jnp.inf)
+    return _full_rank(W, jnp.sqrt(squares), weakness, rounding, rounding * _WORST_SUM < 1)
 
 
-def _from_svd(scale: Array, values: Array, vectors: Array) -> Factor:
-    eps, d = epsilon(values.dtype), len(values)
+def from_svd(scale: Array, values: Array, vectors: Array) -> Factor:
+    """From the singular values and right vectors of Â. The columns of Ŵ are then orthogonal."""
+    eps = epsilon(values.dtype)
     kept = values > RANK_CUTOFF * eps * values[0]
-    reciprocals = jnp.where(kept, 1 / values, 0)
-    poisoned = jnp.where(jnp.isfinite(scale), reciprocals, jnp.nan)
+    gains = jnp.where(kept, 1 / values, 1)
+    poisoned = jnp.where(jnp.isfinite(scale), jnp.where(kept, gains, 0), jnp.nan)
     rank, weakness, squares = short_sums(kept.astype(jnp.int32), poisoned**2, values**2)
+    rounding = jnp.sqrt(weakness) * eps
     return Factor(
-        inverse=vectors * reciprocals / scale[:, None],
-        null=jnp.zeros_like(vectors),
-        rank=rank,
+        matrix=vectors * gains / scale[:, None],
         scale=scale,
-        spectral=jnp.bool_(True),
-        vectors=vectors,
-        values=values,
+        rank=rank,
         frobenius=jnp.sqrt(squares),
         condition=jnp.sqrt(weakness),
-        dropped=jnp.where(rank < d, values[jnp.minimum(rank, d - 1)], 0),
-        rounding=jnp.sqrt(weakness) * eps,
+        dropped=jnp.where(kept, 0, values).max(),
+        rounding=rounding,
+        certain=(rank == len(values)) & (rounding * _WORST_SUM < 1),
     )
 
 
@@ -122,59 +162,9 @@ def scale_of(norms: Array, ridge: Array | float) -> Array:
     return jnp.where(scale == 0, 1, jnp.where(scale < jnp.inf, scale, jnp.nan))
 
 
-def _right_svd(M: Array) -> tuple[Array, Array]:
-    """The singular values and right vectors. The caller learns of a NaN from `Factor.scale`."""
-    return lapack.svd(M)[1:]
-
-
 def from_rows(M: Array, ridge: Array | float) -> Factor:
-    """Factor a small matrix, such as a sketch, by Householder QR and an SVD."""
+    """Factor a matrix that may be copied, such as a sketch, by Householder QR and an SVD."""
     scale = scale_of(norm(M), ridge)
     R = lapack.triangle(keep_row_major(M / scale))
     penalty = jnp.diag(jnp.sqrt(ridge) / scale).astype(M.dtype)
-    return _from_svd(scale, *_right_svd(jnp.concatenate([R, penalty])))
-
-
-def _plain_gram(M: Array) -> Array:
-    """Mᴴ M as one product: on a rare path, panels are not worth their time to compile."""
-    return adjoint(M) @ M
-
-
-def _rotated_gram(block: Dense, _: None, V: Array) -> Array:
-    return _plain_gram(block.dot(V))
-
-
-def resolve(A: Any, ridge: Array | float, guess: Factor) -> Factor:
-    """The SVD of Â itself, from passes that only sum over rows: no copy and no gather of A.
-
-    This is one-sided Jacobi with all the columns as one block. The Gram matrix of ÂV, scaled to
-    a unit diagonal, resolves singular values down to √eps of those that V already separates.
-    Two or three sweeps reach eps. Summing errors are relative to each column of ÂV, so the
-    noise in a zero singular value does not grow with the number of rows, as it does in a QR.
-    """
-    scale, eps = scale_of(A.column_norms(), ridge), epsilon(A.dtype)
-
-    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        V, _, sweeps, _ = state
-        columns = V / scale[:, None]
-        gram = A.sum_blocks(_rotated_gram, None, columns, dense=True)
-        gram = gram + _plain_gram(jnp.sqrt(ridge) * columns)
-        lengths = jnp.sqrt(jnp.diag(gram).real)
-        cosines = divide(divide(gram, lengths), lengths[:, None])
-        squares, Q = lapack.eigh(cosines)
-        values, turn = _right_svd(jnp.sqrt(jnp.maximum(squares, 0))[:, None] * adjoint(Q) * lengths)
-        # Done once the columns were nearly orthogonal: their lengths were the singular values.
-        floor = RANK_CUTOFF * eps * values[0] / 2
-        again = (jnp.sort(lengths)[::-1] > 2 * jnp.maximum(values, floor)).any()
-        return V @ turn, values, sweeps + 1, again & (sweeps + 1 < _MAX_SWEEPS)
-
-    V = jnp.where(guess.spectral & guess.usable, guess.vectors, jnp.eye(len(scale), dtype=A.dtype))
-    start = (V, jnp.zeros_like(scale), jnp.int32(0), jnp.isfinite(scale).all())
-    V, values, _, _ = lax.while_loop(lambda state: state[3], sweep, start)
-
-    factor = _from_svd(scale, values, V)
-    spread = values[0] * factor.condition
-    null = null_basis(V, factor.rank, scale, jnp.minimum(RANK_CUTOFF * eps * spread, 0.01 / spread))
-    # With W in the row space, every solution built from it has the least norm.
-    inverse = factor.inverse - null @ (adjoint(null) @ factor.inverse)
-    return factor._replace(inverse=inverse, null=null)
+    return from_svd(scale, *lapack.svd(jnp.concatenate([R, penalty]))[1:])

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base import checks, lapack
+from jaxsketch._base.control import when
 from jaxsketch._base.numerics import abs2, divide, epsilon, root
 from jaxsketch._base.program import program
 from jaxsketch._base.rules import change
-from jaxsketch._base.xla import when
 from jaxsketch._linalg import factor
 from jaxsketch._linalg.basis import Basis, gram, inverse_root, orthonormal_basis, whitener
 from jaxsketch._operands.arguments import Matrix, as_float, as_span
@@ -76,7 +76,7 @@ def _approx_leverage_scores(A: Operand, key: Array) -> Array:
     P = factor.from_rows(lax.stop_gradient(SA), 0.0)
     # If the sketch is singular, or could be so but for rounding, only A can tell its rank.
     clear = (P.rank == d) & (P.rounding * (n / m) ** 0.5 < 0.1)
-    W = when(~clear, lambda: whitener(A)[0], P.inverse)
+    W = when(~clear, lambda: whitener(A)[0], P.whitener)
     # W has no derivative of its own, so we give it one that keeps its matrix whitened.
     drift = when(~clear, lambda: _drift(A, W), _drift(Dense(SA), W))
     W = W @ lapack.inverse_root(jnp.eye(d, dtype=W.dtype) + drift)

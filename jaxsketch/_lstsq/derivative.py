@@ -1,148 +1,229 @@
 """The implicit derivative of a least-squares solution.
 
-We write the solution as the root of a square, nonsingular system, and let `lax.custom_root`
-differentiate that. Each derivative, of any order, is then a few more solves with the same
-preconditioner, and stores nothing about the iteration.
+With G = AᴴwA + ridge·I, r = b − Ax and N an orthonormal basis of the null space of G,
 
-W and N (the null basis) stay fixed while A varies. Their nonzero columns are complementary, so
-Wᴴu + Nᴴv = 0 states two things at once. At full rank N = 0, the second unknown drops out, and
-the rule is dx = G⁻¹[dAᴴ r + Aᴴ(db − dA x) − dridge·x]. At constant lower rank the second
-unknown keeps x in the moving row space, which gives Golub and Pereyra's null-space term. The
-factors of s, the largest column norm, only keep every term near 1 in size. We multiply by
-t = 1/s, because the derivative of a quotient would square s.
+    dx = G⁺[dAᴴ w r + Aᴴ(w (db − dA x) + dw r) − dridge·x] + N Nᴴ dAᴴ w A G⁺x.
+
+The last term is Golub and Pereyra's, which keeps x in the moving row space. G⁺ reuses the factor of
+the solve, so a derivative costs a few products with A, and stores nothing about the iteration. The
+rule is written in terms that have the right derivatives themselves, which gives every order.
+
+G⁺ alone may overflow or underflow where dx does not, so it always comes multiplied by `unit`, a
+power of two near the size of A.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.numerics import adjoint, divide, epsilon, norm
+from jaxsketch._base.control import when
+from jaxsketch._base.numerics import abs2, binary_scale, divide, epsilon, norm, root
 from jaxsketch._base.program import arithmetic
+from jaxsketch._base.rules import attach
 from jaxsketch._base.status import Status
 from jaxsketch._linalg.factor import Factor
 from jaxsketch._lstsq.iterations import conjugate_gradients
-from jaxsketch._lstsq.problems import Problem, Tall, Wide, preconditioned
+from jaxsketch._lstsq.problem import Iterate, Problem, Setup
 from jaxsketch._lstsq.solver import MAX_STEPS, Solution
+from jaxsketch._lstsq.wide import Wide
+from jaxsketch._operands.padding import rows_to_keep, wiped
 
-Pair = tuple[Array, Array]
-Inverse = Callable[[Array], Array]
-
-
-@jax.custom_jvp
-def differentiable(problem: Problem, solution: Solution) -> Pair:
-    """The x and residual norms of `solution`, as differentiable functions of `problem`."""
-    return solution.progress.iterate[0], solution.progress.residual_norm
+Map = Callable[[Array], Array]
 
 
-@differentiable.defjvp
-def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
-    problem, solution = primals
-    with arithmetic():
-        frozen, solution = lax.stop_gradient((problem, solution))
-        P, iterate = solution.P, solution.progress.iterate
-        inverse = _inverse(frozen, P)
+class Data(NamedTuple):
+    """What a solution depends on; or the tangents of that, with None for a constant."""
 
-        def outputs(problem: Problem) -> Pair:
-            if isinstance(problem, Tall):
-                X = _tall_root(problem, P, iterate[0], inverse)
-                return X, norm(problem.B - problem.A.dot(X))
-            X = _wide_root(problem, P, iterate, inverse)
-            return X, norm(problem.B - problem.T.hdot(X))
-
-        dX, dnorm = jax.jvp(outputs, (problem,), (tangents[0],))[1]
-        poison = jnp.where(solution.status == Status.CONVERGED, 1, jnp.nan).astype(dnorm.dtype)
-        return differentiable(problem, solution), (dX * poison, dnorm * poison)
+    A: Any
+    B: Any
+    ridge: Any
+    weights: Any
 
 
-def _inverse(problem: Problem, P: Factor) -> Inverse:
-    """h ↦ (WᴴGW)⁺h as a linear map that JAX can transpose; NaN where CG fails."""
-    M = functools.partial(preconditioned, problem.T, problem.ridge, P)
-    reduction = epsilon(P.scale.dtype) * jnp.clip(P.condition / len(P.scale), 1, 10)
-
-    @jax.jit
-    def solve(h: Array) -> Array:
-        h = jnp.where(P.kept, h, 0)
-        size = norm(h)
-        run = conjugate_gradients(M, divide(h, size), reduction, MAX_STEPS, 1.0)
-        return jnp.where(run.reached, run.y * size, jnp.nan)
-
-    def matvec(y: Array) -> Array:  # Only its derivative could matter, and it has none.
-        return adjoint(P.inverse) @ _gram(problem, P.inverse @ y)
-
-    return lambda h: lax.custom_linear_solve(
-        matvec, h, lambda _, h: solve(h), lambda _, h: solve(h.conj()).conj()
+def differentiable(data: Data, problem: Problem, solution: Solution) -> tuple[Array, Array]:
+    """The x and residual norms of `solution`, as differentiable functions of `data`."""
+    value = (solution.iterate, solution.residual_norm)
+    iterate, residual_norm = attach(
+        _tangent, value, data, (problem, solution.setup, solution.status)
     )
+    return iterate[0], residual_norm
 
 
-def _gram(problem: Problem, X: Array) -> Array:
-    return problem.T.hdot(problem.T.dot(X)) + problem.ridge * X
+def _tangent(value: Any, inputs: Any, tangents: Any, constants: Any) -> Any:
+    (iterate, residual_norm), (problem, setup, status) = value, constants
+    raw, X = Data(*inputs), iterate[0]
+    kind = _WideSystem if isinstance(problem, Wide) else _TallSystem
+    system = kind(raw, rows_to_keep(raw.A, raw.B, X, raw.weights), problem, setup)
+    data, d = system.data, system.wiped(Data(*tangents))
+    R = data.B - data.A.dot(X)
+    moved, changes = system.tangent(d, iterate, R)
+    slope = (_times(data.weights, R).conj() * (moved - data.A.dot(changes[0]))).real
+    slope = slope if d.weights is None else slope + d.weights[:, None] * abs2(R) / 2
+    poison = jnp.where(status == Status.CONVERGED, 1, jnp.nan).astype(residual_norm.dtype)
+    return jax.tree.map(lambda part: part * poison, (changes, divide(slope.sum(0), residual_norm)))
 
 
-def _root(equations: Callable[[Pair], Pair], root: Pair, solve: Callable[[Pair], Pair]) -> Pair:
-    """`root`, differentiable through `equations`, whose Jacobian there `solve` inverts."""
+def _times(factors: Array | None, M: Array) -> Array:
+    """Unlike `scale_rows`, this keeps the derivative in a factor that is zero."""
+    return M if factors is None else factors[:, None] * M
 
-    # The pair is stacked, as JAX cannot transpose a solve for a pair with one half constant.
-    def stacked(function: Callable[[Pair], Pair]) -> Callable[[Array], Array]:
-        return lambda z: jnp.stack(function((z[0], z[1])))
 
-    def tangent_solve(jacobian: Inverse, rhs: Array) -> Array:
-        return lax.custom_linear_solve(
-            jacobian,
-            rhs,
-            lambda _, f: invert(f),
-            lambda _, f: jax.linear_transpose(invert, f)(f)[0],
+class _System:
+    """unit·G⁺, as a linear map that JAX can transpose and differentiate."""
+
+    unit: Array
+
+    def __init__(self, raw: Data, keep: Array | None, problem: Any, setup: Setup) -> None:
+        self.raw, self.keep, self.problem, self.setup = raw, keep, problem, setup
+        self.data = self.wiped(raw)
+
+    def wiped(self, data: Data) -> Data:
+        return Data(*wiped(data.A, data.B, self.keep), *data[2:])
+
+    def tangent(self, d: Data, iterate: Iterate, R: Array) -> tuple[Array, Iterate]:
+        """db − dA x, and the tangent of the iterate."""
+        raise NotImplementedError
+
+    def gram(self, Z: Array) -> Array:
+        """G Z/unit, as a function of the data."""
+        raise NotImplementedError
+
+    def null_change(self, d: Data, N: Array) -> Array:
+        """dG N/unit, for null vectors N."""
+        raise NotImplementedError
+
+    def _inverse(self, solve: Map) -> Map:
+        """`solve` is that of a fixed G, and `gram` tells JAX how that changes."""
+
+        def pinned(function: Map) -> Map:
+            return arithmetic()(function)
+
+        solve = jax.jit(pinned(solve))
+        return lambda H: lax.custom_linear_solve(
+            pinned(self.gram), H, lambda _, H: solve(H), lambda _, H: solve(H.conj()).conj()
         )
 
-    invert, pinned = stacked(solve), arithmetic()
-    z = lax.custom_root(
-        arithmetic()(stacked(equations)), jnp.stack(root), lambda _, z: z, pinned(tangent_solve)
-    )
-    return z[0], z[1]
+    def rough_inverse(self, H: Array) -> Array:
+        """By the factor alone, which is exact if there is a null space. H must be in the range."""
+        P = self.setup.P
+        return self._inverse(lambda H: P.matrix @ (self.unit * P.whiten(H)))(H)
+
+    def inverse(self, P: Factor, H: Array) -> Array:
+        """To about κ·eps, up to a null vector at second order; NaN where CG fails."""
+        setup = self.setup
+        target = epsilon(H.dtype) * jnp.maximum(16, setup.P.condition / 16).clip(max=2**20)
+        M = functools.partial(self.problem.preconditioned, setup)
+
+        def solve(H: Array) -> Array:
+            h = self.unit * setup.P.whiten(setup.P.without_null(H))
+            size = norm(h)
+            run = conjugate_gradients(M, divide(h, size), target, MAX_STEPS, setup.rate)
+            return setup.P.without_null(
+                setup.P.matrix @ jnp.where(run.reached, run.y * size, jnp.nan)
+            )
+
+        return self._inverse(solve)(H - P.null_part(H))
+
+    def moving_factor(self) -> Factor:
+        """The factor, with null columns that follow the data: dN = −G⁺ dG N."""
+        kind = type(self)
+
+        def tangent(W: Array, inputs: Any, tangents: Any, constants: Any) -> Array:
+            system = kind(Data(*inputs), *constants)
+            P, d = system.setup.P._replace(matrix=W), system.wiped(Data(*tangents))
+            Z = system.inverse(P, system.null_change(d, jnp.where(P.kept.T, 0, W)))
+            return P.null_part(Z) - Z
+
+        P, constants = self.setup.P, (self.keep, self.problem, self.setup)
+        return P._replace(matrix=attach(tangent, P.matrix, self.raw, constants))
 
 
-def _tall_root(problem: Tall, P: Factor, X: Array, inverse: Inverse) -> Array:
-    """x solves the normal equations, and equals G W u / s² for some u: it is in the row space."""
-    W, N, s = P.inverse, P.null, P.scale.max()
-    t = 1 / s
-    used = P.kept & (P.rank < len(P.scale))
-    Wu = jnp.where(used.T, W, 0)
+class _TallSystem(_System):
+    def __init__(self, raw: Data, keep: Array | None, problem: Any, setup: Setup) -> None:
+        super().__init__(raw, keep, problem, setup)
+        self.unit = binary_scale(jnp.sqrt(setup.P.scale.max()) * jnp.sqrt(setup.P.scale.min()))
 
-    def equations(unknowns: Pair) -> Pair:
-        X, U = unknowns
-        gradient = problem.A.hdot(problem.A.dot(X) - problem.B) + problem.ridge * X
-        outside = s * X - _gram(problem, Wu @ U) * t
-        first = adjoint(W) @ gradient + adjoint(N) @ outside
-        return first, jnp.where(used, -s * (adjoint(Wu) @ outside), U)
+    def _back(self, images: Array) -> Array:
+        return self.data.A.hdot(_times(self.data.weights, images) * (1 / self.unit))
 
-    def row_space_weights(X: Array, rhs: Array) -> Array:
-        return jnp.where(used, inverse(jnp.where(used, rhs + s * (adjoint(Wu) @ (s * X)), 0)), rhs)
+    def gram(self, Z: Array) -> Array:
+        return self._back(self.data.A.dot(Z)) + self.data.ridge * (1 / self.unit) * Z
 
-    def solve(rhs: Pair) -> Pair:
-        X = W @ inverse(rhs[0]) + N @ rhs[0] * t
-        return X, row_space_weights(X, rhs[1])
+    def null_change(self, d: Data, N: Array) -> Array:
+        return jnp.zeros_like(N) if d.A is None else self._back(d.A.dot(N))
 
-    return _root(equations, (X, row_space_weights(X, jnp.zeros_like(X))), solve)[0]
+    def tangent(self, d: Data, iterate: Iterate, R: Array) -> tuple[Array, Iterate]:
+        (X,) = iterate
+        (A, _, _, w), P, t, k = self.data, self.moving_factor(), 1 / self.unit, X.shape[1]
+        moved = jnp.zeros_like(R) if d.B is None else d.B
+        F, outward = jnp.zeros_like(X), jnp.zeros_like(X)
+        if d.A is not None:
+            Y = when(
+                P.deficient, lambda: A.dot(self.rough_inverse(X * self.unit)), jnp.zeros_like(R)
+            )
+            right, left = d.A.both_sides(X, _times(w, jnp.hstack([R, Y])) * t)
+            moved, F, outward = moved - right, left[:, :k], left[:, k:] * t
+        if any(part is not None for part in (d.A, d.B, d.weights)):
+            pull = (
+                _times(w, moved) if d.weights is None else _times(w, moved) + _times(d.weights, R)
+            )
+            F = F + A.hdot(pull * t)
+        Z = self.inverse(P, F if d.ridge is None else F - d.ridge * t * X)
+        return moved, (Z - P.null_part(Z - outward),)
 
 
-def _wide_root(problem: Wide, P: Factor, iterate: tuple[Array, ...], inverse: Inverse) -> Array:
-    """x = T W v, where b = G W v + s·u and u is in the null space of G."""
-    W, N, s, deficient = P.inverse, P.null, P.scale.max(), P.rank < len(P.scale)
-    t = 1 / s
+class _WideSystem(_System):
+    """The weights enter as √w on the rows of A and b."""
 
-    def equations(unknowns: Pair) -> Pair:
-        V, U = unknowns
-        second = jnp.where(P.kept, adjoint(W) @ _gram(problem, U * t), V)
-        return (_gram(problem, W @ V) - problem.B) * t + U, jnp.where(deficient, second, U)
+    def __init__(self, raw: Data, keep: Array | None, problem: Wide, setup: Setup) -> None:
+        super().__init__(raw, keep, problem, setup)
+        self.unit, self.lift = problem.unit, functools.partial(problem.lift, setup.cap)
+        self.roots = None if raw.weights is None else root(raw.weights)
 
-    def solve(rhs: Pair) -> Pair:
-        reachable = s * (W @ inverse(jnp.where(deficient, rhs[1], 0)))
-        U = jnp.where(deficient, reachable + N @ (adjoint(N) @ rhs[0]), rhs[1])
-        V = inverse(s * (adjoint(W) @ (rhs[0] - U)))
-        return jnp.where(P.kept, V, rhs[1]), U
+    def down(self, X: Array) -> Array:
+        return _times(self.roots, self.data.A.dot(X))
 
-    U = N @ (adjoint(N) @ lax.stop_gradient(problem.B)) * t
-    return problem.T.dot(W @ _root(equations, (iterate[1], U), solve)[0])
+    def up(self, Y: Array) -> Array:
+        return self.lift(self.data.A.hdot(_times(self.roots, Y)))
+
+    def gram(self, Z: Array) -> Array:
+        return self.down(self.up(Z)) + self.data.ridge * (1 / self.unit) * Z
+
+    def root_change(self, d: Data) -> Array:
+        return divide(d.weights, 2 * self.roots)  # pyright: ignore[reportOptionalOperand]
+
+    def null_change(self, d: Data, N: Array) -> Array:
+        F = jnp.zeros_like(N, shape=(self.data.A.shape[1], len(N)))
+        F = F if d.A is None else F + d.A.hdot(_times(self.roots, N))
+        F = F if d.weights is None else F + self.data.A.hdot(_times(self.root_change(d), N))
+        return self.down(self.lift(F))
+
+    def tangent(self, d: Data, iterate: Iterate, R: Array) -> tuple[Array, Iterate]:
+        """With x = Aᴴy: dy = G⁺[db − dA x − A dAᴴy − dridge·y + G⁺A dAᴴ N Nᴴb]."""
+        (A, B, ridge, w), P, t = self.data, self.moving_factor(), 1 / self.unit
+        (X, Y), roots, k = iterate, self.roots, R.shape[1]
+        moved = jnp.zeros_like(R) if d.B is None else d.B
+        duals = jnp.hstack([Y - P.null_part(Y), P.null_part(_times(roots, B))])
+        F = jnp.zeros_like(X, shape=(len(X), 2 * k))
+        if d.A is not None:
+            right, F = d.A.both_sides(X, _times(roots, duals))
+            moved = moved - right
+        H = _times(roots, moved) if d.ridge is None else _times(roots, moved) - d.ridge * t * Y
+        if d.weights is not None:
+            # √w has no slope at 0. There a row adds dw·r/ridge to y, or with no ridge to N Nᴴb.
+            entering = _times(jnp.where(w == 0, d.weights, 0), R)
+            entering = jnp.hstack([entering * divide(self.unit, ridge), entering * (ridge == 0)])
+            F = F + A.hdot(_times(self.root_change(d), duals) + entering)
+            H = H + _times(self.root_change(d), R)
+        dX = jnp.zeros_like(X)
+        if d.A is not None or d.weights is not None:
+            F = self.lift(F)
+            images = self.down(F)
+            dX, H = F[:, :k], H - images[:, :k] + self.rough_inverse(images[:, k:])
+        dY = self.inverse(P, H)
+        dY = dY - P.null_part(dY)
+        return moved, (dX + self.up(dY), dY)

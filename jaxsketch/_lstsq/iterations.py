@@ -1,13 +1,16 @@
-"""Iterations for M y = h, where M is Hermitian and, thanks to preconditioning, near I."""
+"""Iterations for M y = h, where M is Hermitian and, thanks to preconditioning, near I.
+
+The columns of h have a size near 1, and each stops by itself.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsketch._base.numerics import abs2, divide, norm
-from jaxsketch._base.xla import short_sums
+from jaxsketch._base.control import until_all_done
+from jaxsketch._base.numerics import abs2
 
 METHODS = ("cg", "momentum", "refinement")
 _DIVERGED = 1e8  # Growth of the residual at which we give up.
@@ -18,7 +21,7 @@ Operator = Callable[[Array], Array]
 class Outcome(NamedTuple):
     y: Array
     steps: Array
-    reached: Array  # Per column, whether the residual shrank as asked.
+    reached: Array  # Whether the residual shrank as asked.
     shortest: Array  # CG's extreme step lengths. Their inverses lie within M's spectrum.
     longest: Array
 
@@ -39,18 +42,20 @@ def conjugate_gradients(M: Operator, h: Array, target: Any, budget: Any, rate: A
 
     While steps contract quickly, M is so near I that adding the last residual to y is worth
     another step, at no cost. `rate` is the contraction to expect before one is observed.
-    The caller keeps h at a size that can be squared.
     """
 
-    def unfinished(s: _CgState) -> Array:
+    def above_target(s: _CgState) -> Array:
         return jnp.sqrt(s.squared) * jnp.where(s.rate < 0.5, 1.5 * s.rate, 1) > target
+
+    def unfinished(s: _CgState) -> Array:
+        return above_target(s) & (s.steps < budget)
 
     def step(s: _CgState) -> _CgState:
         active, image = unfinished(s), M(s.direction)
-        (curvature,) = short_sums((s.direction.conj() * image).real)
+        curvature = (s.direction.conj() * image).real.sum(0)
         length = jnp.where(active, s.squared / curvature, 0)
-        residual = s.residual - length * image
-        (squared,) = short_sums(abs2(residual))
+        residual = jnp.where(active, s.residual - length * image, s.residual)
+        squared = abs2(residual).sum(0)
         ratio = jnp.where(active, squared / s.squared, 0)
         return _CgState(
             y=s.y + length * s.direction,
@@ -58,17 +63,17 @@ def conjugate_gradients(M: Operator, h: Array, target: Any, budget: Any, rate: A
             direction=residual + ratio * s.direction,
             squared=squared,
             rate=jnp.where(active, jnp.sqrt(ratio), s.rate),
-            steps=s.steps + 1,
+            steps=s.steps + active,
             shortest=jnp.minimum(s.shortest, jnp.where(active, length, 1)),
             longest=jnp.maximum(s.longest, length),
         )
 
-    (squared,) = short_sums(abs2(h))
-    ones = jnp.ones_like(squared)
-    start = _CgState(jnp.zeros_like(h), h, h, squared, rate * ones, jnp.int32(0), ones, ones)
-    s = lax.while_loop(lambda s: unfinished(s).any() & (s.steps < budget), step, start)
+    squared = abs2(h).sum(0)
+    ones, steps = jnp.ones_like(squared), jnp.zeros_like(squared, jnp.int32)
+    start = _CgState(jnp.zeros_like(h), h, h, squared, rate * ones, steps, ones, ones)
+    s = until_all_done(unfinished, step, start)
     y = s.y + jnp.where(s.rate < 0.5, s.residual, 0)
-    return Outcome(y, s.steps, ~unfinished(s) & jnp.isfinite(s.squared), s.shortest, s.longest)
+    return Outcome(y, s.steps, ~above_target(s) & jnp.isfinite(s.squared), s.shortest, s.longest)
 
 
 def heavy_ball(
@@ -78,19 +83,19 @@ def heavy_ball(
 
     Returns y and the steps taken. A column that diverges comes back as NaN.
     """
-    size = norm(h)
     length, momentum = (1 - distortion**2) ** 2, distortion**2
 
-    def unfinished(residual: Array) -> Array:
-        return (norm(residual) * size > target) & (norm(residual) < _DIVERGED)
+    def size(residual: Array) -> Array:
+        return jnp.sqrt(abs2(residual).sum(0))
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (size(state[1]) > target) & (size(state[1]) < _DIVERGED) & (state[3] < budget)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        y, residual, move, steps = state
-        move = jnp.where(unfinished(residual), length * residual + momentum * move, 0)
-        return y + move, residual - M(move), move, steps + 1
+        (y, residual, move, steps), active = state, unfinished(state)
+        move = jnp.where(active, length * residual + momentum * move, 0)
+        return y + move, residual - M(move), move, steps + active
 
-    start = (jnp.zeros_like(h), divide(h, size), jnp.zeros_like(h), jnp.int32(0))
-    y, residual, _, steps = lax.while_loop(
-        lambda state: unfinished(state[1]).any() & (state[3] < budget), step, start
-    )
-    return jnp.where(norm(residual) < _DIVERGED, y * size, jnp.nan), steps
+    start = (jnp.zeros_like(h), h, jnp.zeros_like(h), jnp.zeros(h.shape[1], jnp.int32))
+    y, residual, _, steps = until_all_done(unfinished, step, start)
+    return jnp.where(size(residual) < _DIVERGED, y, jnp.nan), steps

@@ -1,7 +1,7 @@
 """`lstsq`: its arguments, and the one jitted program behind it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +9,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import checks
-from jaxsketch._base.numerics import real_dtype, scale_targets, target_scale
+from jaxsketch._base.numerics import real_dtype, scale_rows, scale_targets, target_scale
 from jaxsketch._base.program import program
-from jaxsketch._lstsq.derivative import differentiable
+from jaxsketch._lstsq.derivative import Data, differentiable
 from jaxsketch._lstsq.iterations import METHODS
 from jaxsketch._lstsq.plan import Plan, make_plan
 from jaxsketch._lstsq.preconditioner import Preconditioner
-from jaxsketch._lstsq.problems import Problem, Tall, Wide
-from jaxsketch._lstsq.solver import (
-    MAX_STEPS,
-    LstsqResult,
-    first_column,
-    report,
-    solve,
-)
-from jaxsketch._lstsq.start import Start, make_start
+from jaxsketch._lstsq.problem import Setup, set_up
+from jaxsketch._lstsq.result import LstsqResult, first_column, report
+from jaxsketch._lstsq.solver import MAX_STEPS, solve
+from jaxsketch._lstsq.start import first_factor
+from jaxsketch._lstsq.tall import Tall
+from jaxsketch._lstsq.wide import Wide
 from jaxsketch._operands import underflow
-from jaxsketch._operands.arguments import Matrix, as_float, as_system
+from jaxsketch._operands.arguments import Matrix, as_float, as_system, as_weights
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.sketch import Family, check_family
@@ -45,13 +42,15 @@ def lstsq(
     tol: Any = None,
     max_steps: int | None = None,
     preconditioner: Preconditioner | None = None,
+    weights: Any = None,
 ) -> LstsqResult:
     """Minimise ‖Ax − b‖² + ridge·‖x‖², as accurately as Householder QR, and differentiably.
 
     It factors a sketch of A, or A itself where that is cheaper, and refines until the backward
     error, measured against A, is at rounding level. If a sketch proves poor it factors A
     instead, so the key, `sketch` and `m` change the cost and not the answer. A wide or
-    rank-deficient A gives the x of least norm. Derivatives in A, b and `ridge` are implicit.
+    rank-deficient A gives the x of least norm. Derivatives in A, b, `ridge` and `weights` are
+    implicit.
 
     Args:
         key: A PRNG key.
@@ -62,9 +61,11 @@ def lstsq(
         m: The rows of the sketch, at least min(n, d). A cost model picks the default.
         method: "cg" needs no tuning. "momentum" and "refinement" are there for study; the
             latter needs m above about 12d.
-        tol: A bound on `backward_error`. By default the solver aims for eps/10 and takes 5·eps.
+        tol: A bound on `backward_error`. By default it is 5·eps.
         max_steps: A bound on `steps`; 300 by default.
         preconditioner: One from `jsk.preconditioner`, in place of `sketch` and `m`.
+        weights: n numbers, zero or positive, that multiply the rows' squared residuals. A row of
+            weight 0 is ignored even if it holds NaN. A negative or NaN weight gives `NONFINITE`.
 
     Examples:
         >>> key = jax.random.key(0)
@@ -85,17 +86,14 @@ def lstsq(
             )
     if preconditioner is not None:
         _check_preconditioner(preconditioner, A, B, sketch is None and m is None)
+    ridge = underflow.check_fit("A", A, checks.real_scalar("ridge", ridge))
     return _lstsq(
-        A,
-        B,
+        Data(A, B, ridge, as_weights(weights, A.shape[0])),
         key,
-        underflow.check_fit("A", A, checks.real_scalar("ridge", ridge)),
         None if tol is None else checks.real_scalar("tol", tol),
-        None if max_steps is None else np.int32(checks.integer("max_steps", max_steps, low=0)),
+        np.int32(checks.integer("max_steps", MAX_STEPS if max_steps is None else max_steps, low=0)),
         preconditioner,
-        sketch=sketch,
-        m=m,
-        method=checks.choice("method", method, METHODS),
+        options=Options(sketch, m, checks.choice("method", method, METHODS)),
         vector=vector,
     )
 
@@ -115,7 +113,7 @@ def _check_preconditioner(P: Any, A: Operand, B: Operand, alone: bool) -> None:
         )
 
 
-def _reuse(preconditioner: Preconditioner, dtype: np.dtype) -> Start:
+def _reuse(preconditioner: Preconditioner, dtype: np.dtype) -> Setup:
     real = real_dtype(dtype)
 
     def cast(leaf: Array) -> Array:
@@ -123,83 +121,75 @@ def _reuse(preconditioner: Preconditioner, dtype: np.dtype) -> Start:
             return leaf
         return leaf.astype(dtype if leaf.ndim == 2 else real)
 
-    P, distortion = jax.tree.map(cast, (preconditioner._factor, preconditioner._distortion))
-    return Start(P, P.inverse[:, :0], distortion)
+    return set_up(*jax.tree.map(cast, (preconditioner._factor, preconditioner._distortion)))
 
 
-def plan_for(problem: Problem, sketch: Family | None, m: int | None, method: str) -> Plan:
-    T = problem.T
-    plan = make_plan(T, problem.B.shape[1], method)
-    if sketch is not None or m is not None:
-        return Plan(("sketch",), m or min(plan.m, T.shape[0]), sketch)
-    # An ill-conditioned wide problem needs singular vectors, which a QR does not give.
-    return (
-        plan._replace(routes=("gram",))
-        if isinstance(problem, Wide) and "qr" in plan.routes
-        else plan
-    )
+class Options(NamedTuple):
+    """The choices that fix the program."""
+
+    sketch: Family | None = None
+    m: int | None = None
+    method: str = "cg"
+    layer: bool = False  # Whether to plan for a gradient, and for a ridge that keeps the rank full.
 
 
 def least_squares(
-    A: Operand,
-    B: Array,
+    data: Data,
     key: Array,
-    ridge: Array,
+    options: Options,
     tol: Array | None = None,
-    max_steps: Array | None = None,
+    max_steps: Array | int = MAX_STEPS,
     preconditioner: Preconditioner | None = None,
-    sketch: Family | None = None,
-    m: int | None = None,
-    method: str = "cg",
 ) -> LstsqResult:
     """`lstsq` for traced code, on A and B of one floating dtype."""
-    (n, d), k, real = A.shape, B.shape[1], real_dtype(A.dtype)
-    if 0 in (n, d, k):  # A zero row or column changes nothing, and leaves no empty array.
-        rows = (0, int(n == 0))
-        A = Dense(jnp.pad(A.todense(), (rows, (0, int(d == 0)))))
-        result = least_squares(A, jnp.pad(B, (rows, (0, int(k == 0)))), key, ridge)
-        result = jax.tree.map(lambda field: field[..., :k] if field.ndim else field, result)
-        return dataclasses.replace(result, x=result.x[:d])
+    (n, d), k, real = data.A.shape, data.B.shape[1], real_dtype(data.A.dtype)
+    if 0 in (n, d, k):
+        return _solve_empty(data, key)
+    weights = None if data.weights is None else data.weights.astype(real)
+    roots = None if weights is None else jnp.sqrt(lax.stop_gradient(weights))  # NaN if negative.
+    scale = target_scale(scale_rows(lax.stop_gradient(data.B), roots))
+    ridge = jnp.where(data.ridge < 0, jnp.nan, data.ridge).astype(real)
+    data = Data(data.A, scale_targets(data.B, scale), ridge, weights)
 
-    scale = target_scale(lax.stop_gradient(B))
-    B = scale_targets(B, scale)
-    ridge = jnp.where(ridge < 0, jnp.nan, ridge).astype(real)
-    forced = sketch is not None or m is not None
-    wide = preconditioner is None and d > (n if forced else max(2 * n, _NARROW))
-    problem = Wide(A.T.conj(), B, ridge) if wide else Tall(A, B, ridge)
-
-    frozen, preconditioner, tol = lax.stop_gradient((problem, preconditioner, tol))
+    (A, B, ridge, _), preconditioner, tol = lax.stop_gradient((data, preconditioner, tol))
+    A, B = A if roots is None else A.scaled(roots), scale_rows(B, roots)
+    by_rows = options.layer or options.sketch is not None or options.m is not None
+    wide = preconditioner is None and d > (n if by_rows else max(2 * n, _NARROW))
+    problem = Wide.of(A, ridge) if wide else Tall(A, ridge)
     if preconditioner is None:
-        start = make_start(key, frozen, plan_for(frozen, sketch, m, method))
+        family, m, method, layer = options
+        plan = make_plan(problem.T, k, method=method, family=family, m=m, solves=1 + layer)
+        start = first_factor(key, problem, B, plan)
     else:
-        start = _reuse(preconditioner, A.dtype)
-    solution = solve(
-        key,
-        frozen,
-        start,
-        None if tol is None else tol.astype(real),
-        MAX_STEPS if max_steps is None else max_steps,
-        method=method,
-        foreign=forced or preconditioner is not None,
-    )
-    result = report(solution, *differentiable(problem, solution), scale)
+        plan = Plan("sketch", foreign=True, method=options.method)
+        start = (_reuse(preconditioner, A.dtype), None)
+    tol = None if tol is None else tol.astype(real)
+    solution = solve(key, problem, B, start, plan, tol, max_steps)
+
+    result = report(solution, *differentiable(data, problem, solution), scale)
     if wide:  # The ridge rows fill the d − n directions that Aᴴ never saw.
-        result = dataclasses.replace(result, rank=result.rank + jnp.where(ridge > 0, d - n, 0))
-    return dataclasses.replace(result, rank=result.rank.astype(jnp.int32))
+        rank = result.rank + jnp.where(ridge > 0, d - n, 0)
+        return dataclasses.replace(result, rank=rank.astype(jnp.int32))
+    return result
+
+
+def _solve_empty(data: Data, key: Array) -> LstsqResult:
+    """A zero row or column changes nothing, and leaves no empty array."""
+    (n, d), k = data.A.shape, data.B.shape[1]
+    rows = (0, int(n == 0))
+    padded = data._replace(
+        A=Dense(jnp.pad(data.A.todense(), (rows, (0, int(d == 0))))),
+        B=jnp.pad(data.B, (rows, (0, int(k == 0)))),
+        weights=None if data.weights is None else jnp.pad(data.weights, rows),
+    )
+    result = least_squares(padded, key, Options())
+    result = jax.tree.map(lambda field: field[..., :k] if field.ndim else field, result)
+    return dataclasses.replace(result, x=result.x[:d])
 
 
 @program
-def _lstsq(
-    A: Operand,
-    B: Operand,
-    *values: Any,
-    sketch: Family | None,
-    m: int | None,
-    method: str,
-    vector: bool,
-) -> LstsqResult:
-    A = as_float(A, B)
-    result = least_squares(
-        A, B.todense().astype(A.dtype), *values, sketch=sketch, m=m, method=method
-    )
+def _lstsq(data: Data, key: Array, *values: Any, options: Options, vector: bool) -> LstsqResult:
+    A = as_float(data.A, data.B)
+    data = data._replace(A=A, B=data.B.todense().astype(A.dtype))
+    result = least_squares(data, key, options, *values)
     return first_column(result) if vector else result

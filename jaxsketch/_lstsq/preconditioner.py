@@ -8,17 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base import checks
+from jaxsketch._base.control import rarely, when
 from jaxsketch._base.numerics import epsilon, norm, real_dtype
 from jaxsketch._base.program import program
 from jaxsketch._base.status import HasStatus, Status
-from jaxsketch._base.xla import when
-from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, scale_of
-from jaxsketch._lstsq.start import expected_distortion, factor_sketch, sketched_rows
+from jaxsketch._linalg.basis import gram
+from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, from_gram, from_rows, scale_of
+from jaxsketch._lstsq.start import expected_distortion, real_rows
 from jaxsketch._operands import underflow
 from jaxsketch._operands.arguments import Matrix, as_filled_matrix, as_float
+from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
-from jaxsketch._sketches import streams
 from jaxsketch._sketches.sketch import Sketch, check_fits
+from jaxsketch._sketches.streams import fixed_normal
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +40,7 @@ class Preconditioner(HasStatus):
 
     def todense(self) -> Array:
         """The d×d matrix W that acts as R⁻¹: S A W has `rank` orthonormal columns, then zeros."""
-        return self._factor.inverse
+        return self._factor.whitener
 
 
 def preconditioner(S: Sketch, A: Matrix, *, ridge: Any = 0.0) -> Preconditioner:
@@ -61,17 +63,12 @@ def preconditioner(S: Sketch, A: Matrix, *, ridge: Any = 0.0) -> Preconditioner:
     return _preconditioner(operand, S, ridge)
 
 
-def fixed_probe(d: int, dtype: Any) -> Array:
-    """A column of numbers with no structure, for checks in functions that take no key."""
-    return streams.normal(jnp.array([0x243F6A88, 0x85A308D3], jnp.uint32), (d, 1), dtype)
-
-
 def sketch_status(A: Operand, SA: Array, rank: Array, null_vector: Array, finite: Array) -> Array:
-    """Check against A a generic vector that S A maps to zero, found by projecting `fixed_probe`."""
+    """Check against A a generic vector that S A maps to zero, made from `fixed_normal`."""
     d = A.shape[1]
 
     def survives() -> Array:
-        scale, probe = scale_of(A.column_norms(), 0.0)[:, None], fixed_probe(d, A.dtype)
+        scale, probe = scale_of(A.column_norms(), 0.0)[:, None], fixed_normal((d, 1), A.dtype)
         # A column that the sketch wiped out has no scale there, so it needs its true one.
         v = jnp.where((SA == 0).all(0)[:, None], probe / scale, null_vector)
         size = jnp.maximum(norm(scale * v), norm(probe))
@@ -86,8 +83,9 @@ def sketch_status(A: Operand, SA: Array, rank: Array, null_vector: Array, finite
 def _preconditioner(A: Operand, S: Sketch, ridge: Array) -> Preconditioner:
     A, S, ridge = lax.stop_gradient((as_float(A), S, ridge))
     d, real = A.shape[1], real_dtype(A.dtype)
-    SA = sketched_rows(S, A)
-    P = factor_sketch(SA, ridge.astype(real), spectral=True)
-    null_vector = P.vectors @ jnp.where(P.kept, 0, fixed_probe(d, A.dtype)) / P.scale[:, None]
+    SA, ridge = real_rows(S._times(A), A.dtype), ridge.astype(real)
+    P = from_gram(gram(Dense(SA)), ridge, len(SA))
+    P = rarely(~P.certain, lambda _, data: from_rows(*data), P, (SA, ridge))
+    null_vector = P.matrix @ jnp.where(P.kept, 0, fixed_normal((d, 1), A.dtype))
     status = sketch_status(A, SA, P.rank, null_vector, ~jnp.isnan(P.condition))
     return Preconditioner(P.rank, status, P, jnp.asarray(expected_distortion(d, S.shape[0]), real))

@@ -14,14 +14,16 @@ from jaxsketch._base.numerics import norm
 from jaxsketch._base.program import program
 from jaxsketch._base.status import HasStatus, Status
 from jaxsketch._linalg.factor import scale_of
-from jaxsketch._lstsq.lstsq import least_squares
-from jaxsketch._lstsq.preconditioner import fixed_probe, sketch_status
-from jaxsketch._lstsq.start import sketched_rows
+from jaxsketch._lstsq.derivative import Data
+from jaxsketch._lstsq.lstsq import Options, least_squares
+from jaxsketch._lstsq.preconditioner import sketch_status
+from jaxsketch._lstsq.start import real_rows
 from jaxsketch._operands import underflow
 from jaxsketch._operands.arguments import Matrix, as_columns, as_float, as_system
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.sketch import Sketch, check_fits
+from jaxsketch._sketches.streams import fixed_normal
 
 
 @jax.tree_util.register_dataclass
@@ -101,11 +103,13 @@ def _fixed_key() -> Array:
 
 
 def _solve_sketched(A: Operand, B: Operand, S: Sketch, ridge: Array) -> SketchedResult:
-    SA, SB = sketched_rows(S, A), sketched_rows(S, B)
+    SA, SB = (real_rows(S._times(M), A.dtype) for M in (A, B))
     # One more right-hand side projects a probe z on the null space of S A, as z − (SA)⁺SA z.
     frozen = lax.stop_gradient(SA)
-    z = fixed_probe(A.shape[1], A.dtype) / scale_of(norm(frozen), 0.0)[:, None]
-    result = least_squares(Dense(SA), jnp.hstack([SB, frozen @ z]), _fixed_key(), ridge)
+    z = fixed_normal((A.shape[1], 1), A.dtype) / scale_of(norm(frozen), 0.0)[:, None]
+    result = least_squares(
+        Data(Dense(SA), jnp.hstack([SB, frozen @ z]), ridge, None), _fixed_key(), Options()
+    )
     null_vector = z - lax.stop_gradient(result.x[:, -1:])
     own, finite = result.status[:-1], result.status[-1] != Status.NONFINITE
     status = sketch_status(lax.stop_gradient(A), frozen, result.rank, null_vector, finite)
@@ -128,7 +132,7 @@ def _ridge_layer(
 ) -> Array:
     Q, A, B = as_float(Q, A, B), as_float(A, B, Q), as_float(B, A, Q)
     if S is None:
-        fit = least_squares(A, B.todense(), _fixed_key(), ridge)
+        fit = least_squares(Data(A, B.todense(), ridge, None), _fixed_key(), Options(layer=True))
     else:
         fit = _solve_sketched(A, B, S, ridge)
     x = fit.x * jnp.where(fit.converged, 1, jnp.nan).astype(A.dtype)

@@ -76,6 +76,22 @@ def as_system(A: Matrix, b: Matrix, names: str = "A b") -> tuple[Operand, Operan
     return A, B, vector
 
 
+def as_weights(weights: Any, rows: int) -> Any:
+    """None, or one real number for each row."""
+    if weights is None:
+        return None
+    array = as_array("weights", weights)
+    if array.shape != (rows,) or is_sparse(array):
+        raise ValueError(
+            f"weights must be a dense vector of shape ({rows},), one per row of A; got shape "
+            f"{array.shape}. Use jax.vmap for several sets of weights."
+        )
+    if array.dtype.kind == "c":
+        raise TypeError(f"weights must be real, got {array.dtype}. Take jnp.abs of them.")
+    underflow.check_whole("weights", underflow.extent(Dense(array[:, None])))
+    return array
+
+
 def as_float(A: Operand, *others: Any) -> Operand:
     """`A` in the dtype that it and `others` are computed in."""
     return A.astype(working_dtype(A.dtype, *(other.dtype for other in others)))

@@ -11,16 +11,23 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._base.mesh import Axes, mesh_of
-from jaxsketch._base.numerics import abs2, adjoint, norm
+from jaxsketch._base.numerics import abs2, adjoint, norm, scale_rows
+from jaxsketch._kernels import products
+from jaxsketch._kernels.both_sides import both_sides
+from jaxsketch._kernels.products import RUN
 from jaxsketch._operands.norms import norms_in_one_pass
-from jaxsketch._operands.protocol import Sketcher, Storage, Sum
+from jaxsketch._operands.protocol import Operand, Sketcher, Storage, Sum
 from jaxsketch._operands.sharding import sum_over_devices
-from jaxsketch._operands.tiles import fold_tiles, take_rows, tile_size
+from jaxsketch._operands.tiles import sum_tiles, take_rows, tile_size
 
 _TILE_BYTES = 2**23  # Stays in a last-level cache, yet is worth splitting over threads.
+_MIN_ROWS = 8
 _MIN_GRAM_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as making them.
-_RUN = 64  # Rows that `careful_hdot` adds up one after another.
-_PANEL = 128  # The narrowest panel of columns that still multiplies at full speed.
+
+
+def block_rows(width: int, dtype: np.dtype, dense: bool) -> int:
+    """The most rows in a block of `sum_blocks`."""
+    return max(_TILE_BYTES // (width * dtype.itemsize), _MIN_GRAM_ROWS if dense else _MIN_ROWS)
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +51,10 @@ class Dense:
         return Dense(self.data.T)
 
     @property
+    def H(self) -> Operand:
+        return self._view().H if self._is_large else Dense(adjoint(self.data))
+
+    @property
     def storage(self) -> Storage:
         devices = math.prod(mesh_of(self).shape[axis] for axis in self.axes)
         return Storage(self.data.size, devices=devices)
@@ -60,8 +71,18 @@ class Dense:
     def abs(self) -> "Dense":
         return Dense(jnp.abs(self.data), self.axes)
 
+    def scaled(self, factors: Array) -> Operand:
+        if self._is_large:
+            return self._view().scaled(factors)
+        return Dense(scale_rows(self.data, factors), self.axes)
+
     def todense(self) -> Array:
         return self.data
+
+    def row_block(self, start: Array | int, size: int) -> Array:
+        if isinstance(start, int) and (start, size) == (0, len(self.data)):
+            return self.data
+        return self.take(start + jnp.arange(size, dtype=jnp.int32))
 
     def take(self, rows: Array) -> Array:
         """A[rows], each device giving the rows it has; zero for an index of −1."""
@@ -73,33 +94,17 @@ class Dense:
         return self.data @ X
 
     def hdot(self, Y: Array) -> Array:
-        """Aᴴ Y, as (Yᴴ A)ᴴ: XLA's CPU kernel for the direct form is several times slower."""
-        return adjoint(adjoint(Y) @ self.data)
+        return products.adjoint_times(self.data, Y)
 
     def careful_hdot(self, Y: Array) -> Array:
-        """Aᴴ Y summed in short runs, so that rounding does not pile up on sorted data."""
-        (n, d), k = self.shape, Y.shape[1]
-        if n <= 4 * _RUN or self.axes:
-            return self.hdot(Y)
-        padding = ((0, -n % _RUN), (0, 0))
-        A = jnp.pad(self.data, padding).reshape(-1, _RUN, d)
-        Y = jnp.pad(Y, padding).reshape(-1, _RUN, k)
-        if k == 1:  # As a product, this would be a slow loop of tiny ones.
-            return (A.conj() * Y).sum(1).sum(0)[:, None]
-        return adjoint(jnp.einsum("trk,trd->tkd", Y.conj(), A).sum(0))
+        return self.sum_blocks(lambda block, Y: products.careful_adjoint_times(block.data, Y), Y)
+
+    def both_sides(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        return both_sides(self.data, X, Y)
 
     def gram(self) -> Array:
-        """Aᴴ A. XLA has no symmetric product, so we multiply only the panels we need."""
-        d = self.shape[1]
-        width = -(-d // min(max(d // _PANEL, 1), 4))
-        if width == d:
-            return self.hdot(self.data)
-        panels = [
-            jnp.pad(adjoint(self.data[:, i : i + width]) @ self.data[:, i:], ((0, 0), (i, 0)))
-            for i in range(0, d, width)
-        ]
-        upper = jnp.concatenate(panels)
-        return jnp.where(jnp.tri(d, k=-1, dtype=bool), adjoint(upper), upper)
+        """Aᴴ A."""
+        return products.gram(self.data)
 
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
         if start is None:
@@ -118,7 +123,7 @@ class Dense:
         return S._project(self)
 
     def column_norms(self) -> Array:
-        if self.data.size * self.dtype.itemsize > _TILE_BYTES:
+        if self._is_large:
             return norms_in_one_pass(self)
         norms = norm(self.data)
         return jnp.where(norms < jnp.inf, norms, jnp.nan)
@@ -128,20 +133,24 @@ class Dense:
         return abs2(self.data * factor).sum(0)
 
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
-        most = _TILE_BYTES // (self.shape[1] * self.dtype.itemsize)
-        most = max(most, _MIN_GRAM_ROWS if dense else 4 * _RUN)
+        most = block_rows(self.shape[1], self.dtype, dense)
 
         def local(rows: tuple[Array, Any], args: Any, _start: Any) -> Sum:
-            size = tile_size(len(rows[0]), most, _RUN)
-            if size == len(rows[0]):
-                return term(Dense(rows[0]), rows[1], *args)
-            traced_once = jax.jit(lambda tiles, args: term(Dense(tiles[0]), tiles[1], *args))
-            tiles = jax.tree.map(lambda a: jnp.zeros_like(a, shape=(size, *a.shape[1:])), rows)
-
-            def step(total: Sum, args: Any, tiles: Any, _offset: Array) -> Sum:
-                return jax.tree.map(jnp.add, total, traced_once(tiles, args))
-
-            zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced_once, tiles, args))
-            return fold_tiles(step, zero, args, rows, size)
+            n, k = len(rows[0]), 1 if rows[1] is None else rows[1].shape[1]
+            # Cutting a tile copies it, so thin products take all the rows at once if they can.
+            size = n if not dense and products.run_length(n, k) else tile_size(n, most, RUN)
+            return sum_tiles(
+                lambda tiles, _, args: term(Dense(tiles[0]), tiles[1], *args), rows, args, size
+            )
 
         return sum_over_devices(local, self.axes, (self.data, B), args)
+
+    @property
+    def _is_large(self) -> bool:
+        """Whether a copy would matter."""
+        return self.data.size * self.dtype.itemsize > _TILE_BYTES
+
+    def _view(self) -> Operand:
+        from jaxsketch._operands.view import View  # Its tiles are `Dense` in turn.
+
+        return View(self)

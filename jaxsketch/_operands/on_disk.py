@@ -79,24 +79,25 @@ class OnDisk:
             )
 
     def sum_blocks(self, term: Callable[..., Any], B: Any, *args: Any, dense: bool = False) -> Any:
-        del dense
-
         def add(total: Any, pair: Any, _: int) -> Any:
-            return _add(total, _block_term(pair[0], pair[1], self.scale, args, term=term))
+            return _add(
+                total, _block_term(pair[0], pair[1], self.scale, args, term=term, dense=dense)
+            )
 
         return self._one_pass(add, None, B is not None)
 
     def column_norms(self) -> Array:
         return norms_in_one_pass(self)
 
-    def sketched_with(self, S: Sketcher, B: Any) -> tuple[Array, Array]:
+    def sketched_with(self, S: Sketcher, B: Any) -> tuple[Array, Array | None]:
         def add(totals: tuple[Array, Array], pair: Any, at: int) -> tuple[Array, Array]:
             parts = (pair[0], scale_targets(pair[1], self.scale))
             SA, SB = (add_sketch(t, S, p, np.int32(at)) for t, p in zip(totals, parts, strict=True))
             return SA, SB
 
         zeros = [jnp.zeros((S.shape[0], k), self.dtype) for k in (self.shape[1], len(self.scale))]
-        return self._one_pass(add, zeros, True)
+        SA, SB = self._one_pass(add, zeros, True)
+        return SA, None if B is None else SB
 
 
 def _add(total: Any, term: Any) -> Any:
@@ -104,8 +105,12 @@ def _add(total: Any, term: Any) -> Any:
 
 
 @program
-def _block_term(block: Array, B: Any, scale: Array, args: Any, *, term: Callable[..., Any]) -> Any:
-    return Dense(block).sum_blocks(term, None if B is None else scale_targets(B, scale), *args)
+def _block_term(
+    block: Array, B: Any, scale: Array, args: Any, *, term: Callable[..., Any], dense: bool
+) -> Any:
+    return Dense(block).sum_blocks(
+        term, None if B is None else scale_targets(B, scale), *args, dense=dense
+    )
 
 
 @program

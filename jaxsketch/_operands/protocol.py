@@ -71,6 +71,9 @@ class Operand(Rows, Protocol):
     @property
     def T(self) -> "Operand": ...
 
+    @property
+    def H(self) -> "Operand": ...
+
     def with_axes(self, axes: Axes) -> "Operand":
         """The same matrix, known to have its rows shared out by `axes`, if this kind can."""
         ...
@@ -83,7 +86,15 @@ class Operand(Rows, Protocol):
         """The sizes of the entries; more, where repeats cancel."""
         ...
 
+    def scaled(self, factors: Array) -> "Operand":
+        """diag(factors) A, with no copy of a large A. A zero factor wipes out even a NaN."""
+        ...
+
     def todense(self) -> Array: ...
+
+    def row_block(self, start: Array | int, size: int) -> Array:
+        """Rows start, …, start + size − 1 as a dense array; zero past the end."""
+        ...
 
     def dot(self, X: Array) -> Array:
         """A X."""
@@ -95,6 +106,10 @@ class Operand(Rows, Protocol):
 
     def careful_hdot(self, Y: Array) -> Array:
         """Aᴴ Y in partial sums, so that rounding does not pile up in long or sorted columns."""
+        ...
+
+    def both_sides(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        """A X and Aᴴ Y, with a gradient in A that is written only once."""
         ...
 
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.mesh import Axes
-from jaxsketch._base.numerics import abs2
+from jaxsketch._base.numerics import abs2, scale_rows
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.norms import norms_in_one_pass
 from jaxsketch._operands.protocol import Sketcher, Storage, Sum
@@ -46,6 +46,10 @@ class Sparse:
         return Sparse(self.data, self.cols, self.rows, self.shape[::-1], self.unique)
 
     @property
+    def H(self) -> "Sparse":
+        return self.T.conj()
+
+    @property
     def storage(self) -> Storage:
         return Storage(self.data.size, scattered=True)
 
@@ -61,11 +65,14 @@ class Sparse:
     def abs(self) -> "Sparse":
         return dataclasses.replace(self, data=jnp.abs(self.data))
 
+    def scaled(self, factors: Array) -> "Sparse":
+        data = scale_rows(self.data[:, None], jnp.asarray(factors)[self.rows])[:, 0]
+        return dataclasses.replace(self, data=data)
+
     def todense(self) -> Array:
         return self.row_block(0, self.shape[0])
 
     def row_block(self, start: Array | int, size: int) -> Array:
-        """Rows start, …, start + size − 1 as a dense array; zero past the end."""
         zeros = jnp.zeros((size, self.shape[1]), self.dtype)
         return zeros.at[self.rows - start, self.cols].add(
             self.data, mode="drop", wrap_negative_indices=False
@@ -95,7 +102,10 @@ class Sparse:
         return self.fold_entries(step, zeros, X, X.shape[1])
 
     def hdot(self, Y: Array) -> Array:
-        return self.T.conj().dot(Y)
+        return self.H.dot(Y)
+
+    def both_sides(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        return self.dot(X), self.hdot(Y)
 
     def careful_hdot(self, Y: Array) -> Array:
         (n, d), count = self.shape, self.data.size

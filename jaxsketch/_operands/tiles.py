@@ -17,7 +17,7 @@ Step = Callable[[T, Any, Any, Any], T]
 
 def tile_size(rows: int, most: int, multiple: int = 1) -> int:
     """A size near `most` that cuts `rows` into equal tiles, the last as full as can be."""
-    count = -(-rows // max(most, 1))
+    count, multiple = -(-rows // max(most, 1)), multiple if most >= multiple else 1
     return max(rows, 1) if count <= 1 else -(-rows // (count * multiple)) * multiple
 
 
@@ -117,3 +117,19 @@ def _fold_jvp(loop: _Loop, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     with arithmetic(precision):
         return _fold(loop, *primals), jax.jvp(stacked_fold, primals, tangents)[1]
+
+
+def sum_tiles(term: Callable[..., T], arrays: Any, shared: Any, size: int, axis: int = 0) -> T:
+    """Σ term(tiles, index of their first row, shared) down `arrays`, as `fold_tiles` cuts them."""
+    if size == jax.tree.leaves(arrays)[0].shape[axis]:
+        return term(arrays, np.int32(0), shared)
+    traced_once = jax.jit(term)
+
+    def step(total: T, shared: Any, tiles: Any, offset: Array) -> T:
+        return jax.tree.map(jnp.add, total, traced_once(tiles, offset, shared))
+
+    def blank(array: Array) -> Array:
+        return jnp.zeros_like(array, shape=(*array.shape[:axis], size, *array.shape[axis + 1 :]))
+
+    shapes = jax.eval_shape(traced_once, jax.tree.map(blank, arrays), np.int32(0), shared)
+    return fold_tiles(step, jax.tree.map(jnp.zeros_like, shapes), shared, arrays, size, axis)

@@ -137,6 +137,11 @@ def normal(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
     return lax.complex(values, to_normal(words(seed, rows, lanes + shape[1]), real)) * 0.5**0.5
 
 
+def fixed_normal(shape: tuple[int, int], dtype: Any) -> Array:
+    """Numbers with no structure, for checks in functions that take no key."""
+    return normal(jnp.array([0x243F6A88, 0x85A308D3], jnp.uint32), shape, dtype)
+
+
 def signs(seed: Array, position: Array, dtype: Any) -> Array:
     """A random sign at each position."""
     return stored(to_sign(words(seed, position, 0), dtype))

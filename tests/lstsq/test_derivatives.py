@@ -108,6 +108,17 @@ def test_ill_conditioned_extreme_scales_zero_tangents_and_failure():
     assert np.isnan(tangent(A, b, db, 1e-30)).all()
 
 
+@pytest.mark.parametrize("shape", [(300, 8), (8, 300)])
+def test_gradients_at_extreme_scales(shape):
+    both = jax.jit(jax.value_and_grad(lambda b, A: jsk.lstsq(KEY, A, b).x.sum()))
+    A, b = random(shape), random(shape[0], np.float32, seed=1)
+    for scale in (1e-25, 1e25):
+        expected = np.linalg.pinv(A).sum(0) / scale
+        value, gradient = both(b, np.float32(A * scale))
+        assert float(value) == pytest.approx(expected @ b, rel=1e-4, abs=0)
+        assert_close(gradient, expected, 1e-5)
+
+
 def test_gradient_in_the_stored_values_of_a_sparse_matrix():
     dense, b, weights = random((30, 4)) * (random((30, 4), seed=1) > 0), random(30), random(4)
     at = np.nonzero(dense)

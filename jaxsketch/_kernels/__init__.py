@@ -1,0 +1,1 @@
+"""The few linear operations that the solvers spend their time in."""

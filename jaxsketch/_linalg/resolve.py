@@ -1,0 +1,51 @@
+"""The SVD of a tall matrix, from passes that only sum over its rows: no copy and no gather."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._base import lapack
+from jaxsketch._base.numerics import adjoint, divide, epsilon
+from jaxsketch._base.xla import diagonal, identity
+from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, from_svd, scale_of
+from jaxsketch._operands.protocol import Operand, Rows
+
+_MAX_SWEEPS = 8
+
+
+def _plain_gram(M: Array) -> Array:
+    """Mᴴ M as one product: on a rare path, panels are not worth their time to compile."""
+    return adjoint(M) @ M
+
+
+def _rotated_gram(block: Operand, _: None, V: Array) -> Array:
+    return _plain_gram(block.dot(V))
+
+
+def resolve(A: Rows, ridge: Array | float) -> Factor:
+    """The factor of A itself, which settles its rank.
+
+    This is one-sided Jacobi with all the columns as one block. The Gram matrix of ÂV, scaled to
+    a unit diagonal, resolves singular values down to √eps of those that V already separates.
+    Two or three sweeps reach eps. Summing errors are relative to each column of ÂV, so the
+    noise in a zero singular value does not grow with the number of rows, as it does in a QR.
+    """
+    scale, eps = scale_of(A.column_norms(), ridge), epsilon(A.dtype)
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        V, _, left = state
+        columns = V / scale[:, None]
+        gram = A.sum_blocks(_rotated_gram, None, columns, dense=True)
+        gram = gram + _plain_gram(jnp.sqrt(ridge) * columns)
+        lengths = jnp.sqrt(diagonal(gram))
+        squares, Q = lapack.eigh(divide(divide(gram, lengths), lengths[:, None]))
+        _, values, turn = lapack.svd(
+            jnp.sqrt(jnp.maximum(squares, 0))[:, None] * adjoint(Q) * lengths
+        )
+        # Done once the columns were nearly orthogonal: their lengths were the singular values.
+        again = (lengths > jnp.maximum(2 * values, RANK_CUTOFF * eps * values[0])).any()
+        return V @ turn, values, jnp.where(again, left - 1, 0)
+
+    left = jnp.int32(_MAX_SWEEPS) * jnp.isfinite(scale).all()
+    start = (identity(len(scale), A.dtype), jnp.zeros_like(scale), left)
+    V, values, _ = lax.while_loop(lambda state: state[2] > 0, sweep, start)
+    return from_svd(scale, values, V)
