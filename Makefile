@@ -5,7 +5,9 @@ VENV ?= .venv
 ARGS ?=
 RUN = $(VENV)/bin/python -m
 
-.PHONY: demo test bench experiments lint docs package clean
+CPP = $(wildcard jaxsketch/_kernels/cpp/*.h jaxsketch/_kernels/cpp/*.cc)
+
+.PHONY: demo test bench experiments lint docs package sanitize clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-experiments
@@ -24,6 +26,11 @@ lint: $(VENV)/.has-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) pyright --pythonpath $(VENV)/bin/python
+	$(VENV)/bin/clang-format --dry-run --Werror $(CPP)
+
+# Builds the kernels with warnings as errors, and runs their tests under AddressSanitizer.
+sanitize: $(VENV)/.has-dev
+	bash .ci/sanitize $(VENV)/bin/python
 
 docs: $(VENV)/.has-dev
 	$(RUN) mkdocs build --strict
@@ -32,9 +39,9 @@ package:
 	PYTHON=$(PYTHON) bash .ci/check-package
 
 clean:
-	rm -rf .venv* dist site
+	rm -rf .venv* dist site jaxsketch/_kernels/cpp/*.so
 
-$(VENV)/.has-%: pyproject.toml
+$(VENV)/.has-%: pyproject.toml hatch_build.py $(CPP)
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
 	$(RUN) pip install --quiet --editable '.[$*]'
 	touch $@

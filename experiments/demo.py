@@ -22,6 +22,7 @@ from tqdm import tqdm
 import jaxsketch as jsk
 from experiments.harness import data, plots
 from experiments.harness.accuracy import backward_error
+from experiments.harness.results import kernels
 from experiments.harness.run import whole_number
 from experiments.harness.timing import timed
 
@@ -141,7 +142,10 @@ def main() -> None:
         sys.exit(f"Cannot use {args.out}: {error.strerror}. Choose another --out.")
 
     key, noun = jax.random.key(args.seed), "image patches" if args.data is None else "rows of A"
-    print(f"Least squares on {A.shape[0]:,} × {A.shape[1]:,}, {A.dtype}", flush=True)
+    print(
+        f"Least squares on {A.shape[0]:,} × {A.shape[1]:,}, {A.dtype}; kernels: {kernels()}",
+        flush=True,
+    )
     with tqdm(total=4 + len(jsk.FAMILIES), leave=False) as bar:
         bar.write("\n".join(compare_solvers(key, A, b, bar)))
         plots.save(plot_distortion(key, A, noun, args.trials, bar), args.out / "demo.png")

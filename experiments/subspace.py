@@ -16,7 +16,7 @@ from experiments.harness.run import Run, launch, rate_above
 from jaxsketch import bounds
 
 N, D = 2048, 8
-FAMILIES = ("gaussian", "sparse_sign", "countsketch", "srht", "row_sampling")
+FAMILIES = ("gaussian", "sparse_sign", "shifted_sign", "countsketch", "srht", "row_sampling")
 
 Family = Callable[[Array, int, int], jsk.Sketch]
 
@@ -62,12 +62,32 @@ def against_d(run: Run, ax: Axes) -> None:
     def measure(family: Family, key: Array, d: int) -> dict[str, Any]:
         return {"median": np.median(sample(run, key, family, ratio * d, [np.eye(512, d)]))}
 
-    for name in FAMILIES[:3]:
+    for name in FAMILIES[:4]:
         found = run.sweep(f"{name} against d", ds, functools.partial(measure, jsk.FAMILIES[name]))
         plots.series(ax, ds, found["median"], name)
     plots.theory(ax, ds, np.full(len(ds), ratio**-0.5), "√(d/m)", ":")
     title = f"Coherent subspaces at m = {ratio}d"
     plots.describe(ax, title, "d", "median distortion", log="x", ylim=(0, 1.1))
+
+
+def tiles(run: Run, ax: Axes) -> None:
+    """Subspaces laid out against the tiles of `shifted_sign`, which are m/4 rows long."""
+    ms, d = run.points([128, 256, 512]), 16
+
+    def measure(family: Family, key: Array, m: int) -> dict[str, Any]:
+        w, i = m // 4, np.arange(d)
+        layouts = (i % (d // 2) + w * (i // (d // 2)), w * i)
+        bases = [np.equal.outer(np.arange(N), rows).astype(float) for rows in layouts]
+        return {"q95": np.quantile(sample(run, key, family, m, bases), 0.95, 0)}
+
+    for name in ("sparse_sign", "shifted_sign"):
+        family = functools.partial(jsk.FAMILIES[name], nnz=4)  # pyright: ignore[reportCallIssue]
+        found = run.sweep(f"{name} on tiles", ms, functools.partial(measure, family))
+        for q95, label, line in zip(
+            found["q95"].T, ("two runs", "a tile apart"), "-:", strict=True
+        ):
+            plots.series(ax, ms, q95, f"{name}, {label}", name, linestyle=line)
+    plots.describe(ax, f"All the leverage in {d} rows, nnz = 4", "m", "distortion, 95% quantile")
 
 
 def collisions(run: Run, ax: Axes) -> None:
@@ -163,7 +183,7 @@ def experiment(run: Run) -> Figure:
     flat_leverage(run, axes[5])
     net(run, axes[6], 2)
     net(run, axes[7], 3)
-    axes[8].remove()
+    tiles(run, axes[8])
     return figure
 
 

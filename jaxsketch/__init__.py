@@ -19,7 +19,7 @@ from jaxsketch._sketches.families import FAMILIES
 from jaxsketch._sketches.fourier import srct, srft
 from jaxsketch._sketches.fwht import fwht
 from jaxsketch._sketches.hadamard import fjlt, srht
-from jaxsketch._sketches.hashing import countsketch, sparse_sign
+from jaxsketch._sketches.hashing import countsketch, shifted_sign, sparse_sign
 from jaxsketch._sketches.sampling import row_sampling
 from jaxsketch._sketches.sketch import Sketch
 from jaxsketch._spectra.svd import low_rank, svd
@@ -61,6 +61,7 @@ __all__ = [
     "rademacher",
     "ridge_layer",
     "row_sampling",
+    "shifted_sign",
     "sketch_and_solve",
     "sparse_sign",
     "srct",

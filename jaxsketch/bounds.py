@@ -32,7 +32,7 @@ __all__ = [
 
 _ENTRY_BOUNDS = {"srht": 1, "srft": 1, "srct": 2}  # n times the largest squared entry.
 _SUBGAUSSIAN = ("rademacher", "achlioptas", "orthogonal")
-_PROVEN = ("gaussian", *_SUBGAUSSIAN, "countsketch", "leverage", *_ENTRY_BOUNDS)
+_PROVEN = ("gaussian", *_SUBGAUSSIAN, "countsketch", "shifted_sign", "leverage", *_ENTRY_BOUNDS)
 
 
 def _size(name: str, value: Any, low: int = 1) -> int:
@@ -222,6 +222,7 @@ def subspace_dim(
     | "gaussian" | (√d + √(2·ln(2/δ)))²/ε² | Gordon's theorem and concentration |
     | "rademacher", "achlioptas" (density 1/3), "orthogonal" | 16·ln(2·9ᵈ/δ)/(ε² − ε³/2) | `norm_tail` on a ¼-net |
     | "countsketch" | (d² + d)/(δε²) | the second moment |
+    | "shifted_sign", with the default `nnz` or 1 or 2 | the same, up to a multiple of 4 | the second moment |
     | "leverage": `row_sampling` with pᵢ ≥ beta·ℓᵢ/d | 3d·ln(2d/δ)/(βε²) | matrix Chernoff |
     | "srht", "srft", "srct"; needs n | 3K²(√d + √(8·ln(2n/δ)))²·ln(4d/δ)/ε² | flat leverage, then matrix Chernoff |
 
@@ -239,6 +240,8 @@ def subspace_dim(
         m = (d * math.log(9) + math.log(2 / delta)) / _jl_rate(square / 2)
     elif name == "countsketch":
         m = (d * d + d) / (delta * square**2)
+    elif name == "shifted_sign":
+        m = 4 * math.ceil((d * d + d) / (delta * square**2) / 4)  # So that the stages are equal.
     elif name == "leverage":
         m = 3 * d * math.log(2 * d / delta) / (beta * square**2)
     else:

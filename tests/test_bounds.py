@@ -28,6 +28,7 @@ G = 96 * 3 / 0.25
         (bounds.jl_dim(10, 0.9, 0.1), 27 * log(900)),
         (bounds.subspace_dim(10, 0.5, 0.1), 4 * (sqrt(10) + sqrt(2 * log(20))) ** 2),
         (bounds.subspace_dim(10, 0.5, 0.125, family=jsk.countsketch, squared=True), 3520),
+        (bounds.subspace_dim(1, 0.5, 0.9, family=jsk.shifted_sign, squared=True), 12),
         (bounds.subspace_dim(10, 0.5, 0.1, family="leverage", squared=True), 120 * log(200)),
         (
             bounds.subspace_dim(10, 0.5, 0.1, family="srht", n=1000, squared=True),
@@ -117,7 +118,7 @@ def test_trace_probes_invert_hanson_wright():
         assert law.cdf(0.9) + law.sf(1.1) < 0.05
 
 
-@pytest.mark.parametrize("name", ["gaussian", "rademacher", "countsketch", "srht"])
+@pytest.mark.parametrize("name", ["gaussian", "rademacher", "countsketch", "shifted_sign", "srht"])
 def test_subspace_sizes_embed_a_coherent_matrix(name):
     m = bounds.subspace_dim(3, 0.4, 0.1, family=name, n=2**13)
     A, family = coherent(2**13 if name == "srht" else 30, 3), jsk.FAMILIES[name]

@@ -42,7 +42,9 @@ def main() -> None:
     if not names:
         parser.error(f"no case matches; the cases are: {'; '.join(every)}")
 
-    runs, current = stored_runs(args.out), f"JAX {jax.__version__}"
+    print(f"Kernels: {results.kernels()}", flush=True)
+    label = jax.__version__ + ("" if "native" in results.kernels() else "-twins")
+    runs, current = stored_runs(args.out), f"JAX {label}"
     found = runs[current] = runs.get(current, {}) if args.only else {}
     context = multiprocessing.get_context("spawn")
     for name in (bar := tqdm(names, leave=False)):
@@ -50,7 +52,7 @@ def main() -> None:
         with ProcessPoolExecutor(1, context) as pool:
             found[name], environment = pool.submit(measure, name, args.rounds).result()
         record = {"experiment": "bench", "settings": {"rounds": args.rounds}, "results": found}
-        path = args.out / f"bench-jax-{jax.__version__}.json"
+        path = args.out / f"bench-jax-{label}.json"
         results.save(path, record | {"environments": [environment]})
 
     text = report.tables(runs, current)

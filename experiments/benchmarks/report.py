@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 from experiments.benchmarks.cases import CASES
 from experiments.benchmarks.contest import OURS
 from experiments.benchmarks.growth import JOBS
-from experiments.benchmarks.solvers import NORMAL_EQUATIONS, ONE_PASS
+from experiments.benchmarks.solvers import NORMAL_EQUATIONS, ONE_PASS, REFINED
 from experiments.harness import plots
 
 Results = dict[str, Any]
+_NORMAL = (NORMAL_EQUATIONS, REFINED)
 
 
 def _table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
@@ -26,10 +27,7 @@ def _duration(seconds: float) -> str:
 
 
 def _ratio(name: str, results: Results) -> str:
-    if name not in results:
-        return ""
-    ratio = results[name]["ratio"]
-    return f"{ratio:.2f}×" if ratio >= CASES[name][0] else f"**{ratio:.2f}×**"
+    return f"{results[name]['ratio']:.2f}×" if name in results else ""
 
 
 def _details(name: str, case: Results) -> list[str]:
@@ -40,33 +38,29 @@ def _details(name: str, case: Results) -> list[str]:
         " / ".join(_duration(each["seconds"]) for each in pair),
         " / ".join(f"{float(each['error']):.2g}" for each in pair),
         " / ".join(f"{float(each['peak_mb']):,.0f}" for each in pair),
-        f"{pair[0]['compile_seconds']:.1f} s",
+        " / ".join(f"{each['compile_seconds']:.1f} s" for each in pair if each["compile_seconds"]),
     ]
 
 
 def _yardsticks(name: str, times: Results) -> list[str]:
-    ours, normal = times[OURS]["seconds"], times[NORMAL_EQUATIONS]
-    passes, speed = ours / times[ONE_PASS]["seconds"], ours / normal["seconds"]
-    return [name, f"{passes:.0f}", f"{speed:.2f}×", f"{float(normal['error']):.1g}"]
+    ours, rows = times[OURS]["seconds"], [times[way] for way in _NORMAL if way in times]
+    normal = [f"{ours / row['seconds']:.2f}×, {float(row['error']):.1g}" for row in rows]
+    return [name, f"{ours / times[ONE_PASS]['seconds']:.0f}", *normal]
 
 
 def tables(runs: dict[str, Results], current: str) -> str:
-    """Markdown: the ratios of all the runs, with misses in bold, and the details of one."""
+    """Markdown: the ratios of all the runs, and the details of one."""
     results = runs[current]
     cases = {name: results[name] for name in CASES if name in results}
     ratios = _table(
-        ["Case", "Target", *runs],
-        (
-            [name, f"{CASES[name][0]:g}×", *(_ratio(name, r) for r in runs.values())]
-            for name in cases
-        ),
+        ["Case", *runs], ([name, *(_ratio(name, r) for r in runs.values())] for name in cases)
     )
     details = _table(
         ["Case", "Fastest peer", "Time", "Error", "Peak MB", "Compile"],
         (_details(name, case) for name, case in cases.items()),
     )
     yardsticks = _table(
-        ["Case", "Time in passes", "Speed of the normal equations", "Their backward error"],
+        ["Case", "Time in passes", "Normal equations", "Refined once"],
         (_yardsticks(n, c["contenders"]) for n, c in cases.items() if ONE_PASS in c["contenders"]),
     )
     grown = {name: results[f"growth of {name}"] for name in JOBS if f"growth of {name}" in results}
@@ -88,7 +82,6 @@ def plot(runs: dict[str, Results]) -> Figure:
     for index, (label, results) in enumerate(runs.items()):
         ratios = np.array([results.get(name, {}).get("ratio", np.nan) for name in names])
         ax.barh(rows - 0.4 + (index + 0.5) * height, ratios - 1, height, left=1, label=label)
-    ax.plot([CASES[name][0] for name in names], rows, "k|", markersize=14, mew=2, label="target")
     ax.set_yticks(rows, names)
     ax.use_sticky_edges = False
     x = "peer's time / jaxsketch's time (below 1, the peer wins)"

@@ -61,6 +61,19 @@ def sparse_sign(n: int, d: int, m: int, nnz: int = 8) -> Contest:
     return _contest("sparse_sign", m, A, peers)
 
 
+def shifted_sign(n: int, d: int, m: int, nnz: int = 4) -> Contest:
+    """Against one pass over the operand, which is a vector if d is 1."""
+    A = jnp.asarray(RNG.standard_normal((n, d)) if d > 1 else RNG.standard_normal(n, np.float32))
+    x = jnp.ones(d) if d > 1 else A
+    one_pass = Compiled(jnp.matmul, A, x)
+    return Contest(
+        Compiled(lambda key, A: jsk.shifted_sign(key, m, n, nnz) @ A, _key(), A),
+        {"one pass": one_pass},
+        "worst distortion",
+        lambda SA: _worst(SA, A) if SA.shape[:1] == (m,) else np.nan,
+    )
+
+
 def srht(n: int, d: int, m: int) -> Contest:
     A = RNG.standard_normal((n, d), np.float32)
     At, scratch = A.T.copy(), np.zeros((d, n), np.float32)

@@ -7,7 +7,11 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
 from jax import Array
+from jax.experimental.sparse import BCOO
+from jax.scipy.linalg import cho_factor, cho_solve
 from sklearn.utils.extmath import randomized_svd
 from statsmodels.regression.quantile_regression import QuantReg
 
@@ -18,6 +22,7 @@ from experiments.harness.accuracy import backward_error
 
 ONE_PASS = "A @ x"
 NORMAL_EQUATIONS = "normal equations"
+REFINED = "normal equations, refined once"
 
 
 def _problem(n: int, d: int, kappa: float, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -42,6 +47,12 @@ def _normal_equations(A: Array, b: Array) -> Array:
     return jax.scipy.linalg.solve(A.T @ A, b @ A, assume_a="pos")
 
 
+def _refined(A: Array, b: Array) -> Array:
+    factor = cho_factor(A.T @ A)
+    x = cho_solve(factor, b @ A)
+    return x + cho_solve(factor, (b - A @ x) @ A)
+
+
 def lstsq(n: int, d: int, kappa: float = 1e6, dtype: Any = float, small: bool = False) -> Contest:
     A, b = _problem(n, d, kappa, dtype)
     args, error = jax.device_put((A, b)), backward_error(A, b)
@@ -51,9 +62,41 @@ def lstsq(n: int, d: int, kappa: float = 1e6, dtype: Any = float, small: bool = 
         contest.peers["scipy.linalg.lstsq"] = lambda: _scipy(A, b)
         contest.peers["jnp.linalg.lstsq"] = Compiled(lambda *Ab: jnp.linalg.lstsq(*Ab)[0], *args)
         contest.yardsticks[NORMAL_EQUATIONS] = Compiled(_normal_equations, *args)
+        contest.yardsticks[REFINED] = Compiled(_refined, *args)
         contest.yardsticks[ONE_PASS] = Compiled(jnp.matmul, args[0], jnp.ones(d, dtype))
         contest.error = lambda x: error(x) if len(x) == d else None
     return contest
+
+
+def sparse_problem(n: int, d: int, per_row: int, kappa: float) -> tuple[Any, np.ndarray]:
+    """Columns come in pairs, ever more alike, so that no scaling undoes the condition number."""
+    rng, shape = np.random.default_rng(0), (n, per_row // 2, 1)
+    pairs = rng.integers(d // 2, size=shape, dtype=np.int32)
+    apart = np.geomspace(1, 1 / kappa, d // 2)[pairs] * rng.normal(size=shape)
+    values, cols = rng.normal(size=shape) + apart * [1, -1], 2 * pairs + np.int32([0, 1])
+    starts = np.arange(n + 1, dtype=np.int32) * per_row
+    A = scipy.sparse.csr_array((values.ravel(), cols.ravel(), starts), (n, d))
+    A.sum_duplicates()
+    fit = A @ rng.normal(size=d)
+    return A, fit + 1e-3 * np.linalg.norm(fit) / n**0.5 * rng.normal(size=n)
+
+
+def sparse_lstsq(n: int, d: int, per_row: int) -> Contest:
+    A, b = sparse_problem(n, d, per_row, 1e3)
+
+    def lsmr() -> np.ndarray:
+        return scipy.sparse.linalg.lsmr(A, b, atol=1e-14, btol=1e-14)[0]
+
+    def normal_equations() -> np.ndarray:
+        return scipy.linalg.solve((A.T @ A).toarray(), A.T @ b, assume_a="pos")
+
+    args = (jax.random.key(0), BCOO.from_scipy_sparse(A), jnp.asarray(b))
+    return Contest(
+        Compiled(lambda *args: jsk.lstsq(*args).x, *args),
+        {"SciPy normal equations": normal_equations, "SciPy lsmr": lsmr},
+        "backward error",
+        backward_error(A.toarray(), b),
+    )
 
 
 def lstsq_gradient(n: int, d: int) -> Contest:

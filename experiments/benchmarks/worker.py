@@ -14,7 +14,7 @@ def measure(name: str, rounds: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """The measurements of a case, and the environment they were made in."""
     jax.config.update("jax_enable_x64", True)
     if name in CASES:
-        found = hold(CASES[name][1](), rounds)
+        found = hold(CASES[name](), rounds)
     else:
         found = growth(name.removeprefix("growth of "), rounds)
     return results.plain(found), results.environment()

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import platform
+import re
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,25 @@ import jax
 import numpy as np
 
 import jaxsketch as jsk
+from jaxsketch._kernels import library
+from jaxsketch._kernels.dispatch import is_native
 
 VERSION = 1
+
+
+def kernels() -> str:
+    """Which form of jaxsketch's kernels is in use."""
+    return f"native ({library.in_use()})" if is_native(np.float32) else "JAX only"
+
+
+def _processor() -> str:
+    """On Linux the model's name and numbers, since a virtual machine may hide most of the name."""
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    found = dict(re.findall(r"^(model name|cpu family|model)\s*: (.*)$", text, re.MULTILINE))
+    if len(found) < 3:
+        return platform.processor() or platform.machine()
+    return f"{found['model name']}, family {found['cpu family']}, model {found['model']}"
 
 
 def environment() -> dict[str, Any]:
@@ -23,6 +41,8 @@ def environment() -> dict[str, Any]:
         "versions": {"python": platform.python_version(), "jaxsketch": jsk.__version__, **versions},
         "devices": [device.device_kind for device in jax.devices()],
         "processes": jax.process_count(),
+        "processor": _processor(),
+        "kernels": kernels(),
     }
 
 

@@ -17,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.scipy.linalg import solve_triangular
 
+from jaxsketch._base.batches import batch_first, over_batch
 from jaxsketch._base.numerics import adjoint
 from jaxsketch._base.rules import attach
 from jaxsketch._base.xla import identity
@@ -28,17 +29,7 @@ factorisation_p.multiple_results = True
 
 
 def _over_batch(*args: Array, function: Callable[..., Any], in_turn: bool = False) -> Any:
-    """`function` under the batch axes, which have length 1 where an argument is shared."""
-    if args[0].ndim == 2:
-        return jax.tree.leaves(function(*args))
-
-    def member(own: list[Any]) -> Any:
-        parts = [arg[0] if part is None else part for arg, part in zip(args, own, strict=True)]
-        return _over_batch(*parts, function=function, in_turn=in_turn)
-
-    shared = [len(arg) == 1 and any(len(other) != 1 for other in args) for arg in args]
-    own = [None if is_shared else arg for arg, is_shared in zip(args, shared, strict=True)]
-    return lax.map(member, own) if in_turn else jax.vmap(member)(own)
+    return over_batch(function, args[0].ndim - 2, *args, in_turn=in_turn)
 
 
 def _shapes(*avals: Any, function: Callable[..., Any]) -> Any:
@@ -46,11 +37,7 @@ def _shapes(*avals: Any, function: Callable[..., Any]) -> Any:
 
 
 def _batched(args: Any, axes: Any, *, function: Callable[..., Any]) -> Any:
-    args = [
-        arg[None] if axis is None else jnp.moveaxis(arg, axis, 0)
-        for arg, axis in zip(args, axes, strict=True)
-    ]
-    results = factorisation_p.bind(*args, function=function)
+    results = factorisation_p.bind(*batch_first(args, axes), function=function)
     return results, [0] * len(results)
 
 

@@ -28,6 +28,11 @@ def arithmetic(precision: str | None = "highest") -> Iterator[None]:
         yield
 
 
+def current_precision() -> str | None:
+    """What `arithmetic` has set, for a rule that is traced later to set again."""
+    return jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+
+
 def program(function: F, *, by_rows: Any = False) -> F:
     """Jit `function`, with its keyword-only arguments static, under `arithmetic`.
 

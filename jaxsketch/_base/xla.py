@@ -33,6 +33,7 @@ def stored(x: T) -> T:
     return lax.platform_dependent(x, cpu=through_a_branch, default=lax.optimization_barrier)
 
 
+@jax.jit
 def short_sums(*terms: Array) -> list[Array]:
     """The sums down the first axis of short arrays of one shape, in a single kernel.
 

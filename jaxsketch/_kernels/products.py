@@ -1,13 +1,21 @@
-"""Products with the adjoint of a dense matrix, in the forms that XLA runs quickly on a CPU."""
+"""Products with the adjoint of a dense matrix. The twins are in forms that suit XLA on a CPU."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.numerics import adjoint
+from jaxsketch._base.numerics import abs2, adjoint
+from jaxsketch._base.tiles import block_rows, sum_tiles, tile_size
+from jaxsketch._kernels.dispatch import kernel
+
+T = TypeVar("T")
 
 RUN = 64  # About the most rows that `careful_adjoint_times` adds up one after another.
 _PANEL = 128  # The narrowest panel of columns that still multiplies at full speed.
 _WORTH_A_COPY = 2**13  # Entries of A.
+THIN = 24  # Columns up to which a fused pass beats two matrix products.
 
 
 def adjoint_times(A: Array, Y: Array) -> Array:
@@ -17,7 +25,7 @@ def adjoint_times(A: Array, Y: Array) -> Array:
     return adjoint(lax.optimization_barrier(lax.optimization_barrier(adjoint(Y)) @ A))
 
 
-def run_length(rows: int, k: int) -> int | None:
+def _run_length(rows: int, k: int) -> int | None:
     """A number of rows to sum at a time that divides `rows`, if there is a good one.
 
     Runs grow with the k columns of Y, so that their sums take a small part of the room of A.
@@ -29,10 +37,9 @@ def run_length(rows: int, k: int) -> int | None:
     return min(divisors, key=lambda run: abs(run - ideal), default=None)
 
 
-def careful_adjoint_times(A: Array, Y: Array) -> Array:
-    """Aᴴ Y summed in short runs. It copies A if there is no `run_length`."""
+def _in_runs(A: Array, Y: Array) -> Array:
     n, k = Y.shape
-    run = run_length(n, k) or max(RUN, 4 * k)
+    run = _run_length(n, k) or max(RUN, 4 * k)
     if run >= n:
         return adjoint_times(A, Y)
     A, Y = (jnp.pad(M, ((0, -n % run), (0, 0))).reshape(-1, run, M.shape[1]) for M in (A, Y))
@@ -40,13 +47,57 @@ def careful_adjoint_times(A: Array, Y: Array) -> Array:
     return adjoint(((Y if k == 1 else lax.optimization_barrier(Y)) @ A).sum(0))
 
 
+def _in_tiles(term: Callable[..., T], A: Array, B: Any, X: Any) -> T:
+    """Cutting a tile copies it, so all the rows go at once if they can be cut into runs."""
+    (n, d), k = A.shape, 1 if B is None else B.shape[1]
+    size = n if _run_length(n, k) else tile_size(n, block_rows(d, A.dtype, False), RUN)
+    return sum_tiles(lambda tiles, _, X: term(*tiles, X), (A, B), X, size)
+
+
+def _is_thin(*shapes: tuple[int, ...]) -> bool:
+    return shapes[-1][1] <= THIN
+
+
+@kernel(fits=_is_thin, shares=True)
+def careful_adjoint_times(A: Array, Y: Array) -> Array:
+    """Aᴴ Y, summed in short runs."""
+    return _in_tiles(lambda A, Y, _: _in_runs(A, Y), A, Y, None)
+
+
+@kernel(fits=_is_thin, shares=True)
+def gram_times(A: Array, X: Array) -> Array:
+    """Aᴴ A X."""
+    return adjoint_times(A, A @ X)
+
+
+@kernel(fits=_is_thin, shares=True)
+def gradient(A: Array, B: Array, X: Array) -> tuple[Array, Array]:
+    """Aᴴ R, summed in short runs, and the squared column norms of R = B − A X."""
+
+    def term(A: Array, B: Array, X: Array) -> tuple[Array, Array]:
+        R = B - A @ X
+        return _in_runs(A, R), abs2(R).sum(0)
+
+    return _in_tiles(term, A, B, X)
+
+
 def panel_count(d: int) -> int:
-    """How many panels `gram` cuts d columns into."""
+    """How many panels the twin of `gram` cuts d columns into."""
     return min(max(d // _PANEL, 1), 4)
 
 
-def gram(A: Array) -> Array:
-    """Aᴴ A. XLA has no symmetric product, so we multiply only the panels we need."""
+@kernel()
+def gram(A: Array, *, flipped: bool) -> Array:
+    """Aᴴ A, or if `flipped` A Aᴴ."""
+    n, d = A.shape[:: -1 if flipped else 1]
+    size = tile_size(n, block_rows(d, A.dtype, True), RUN)
+    return sum_tiles(
+        lambda A, _, __: _by_panels(adjoint(A) if flipped else A), A, None, size, int(flipped)
+    )
+
+
+def _by_panels(A: Array) -> Array:
+    """XLA has no symmetric product, so we multiply only the panels we need."""
     d = A.shape[1]
     width = -(-d // panel_count(d))
     if width == d:

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import abs2, real_dtype
 from jaxsketch._base.program import program
+from jaxsketch._kernels import threefry
 from jaxsketch._linalg.basis import Basis, orthonormal_basis
 from jaxsketch._linalg.factor import from_rows
 from jaxsketch._linalg.leverage import iterate_lewis
@@ -60,8 +61,8 @@ def lewis_sample(key: Array, span: Basis, m: int) -> RowSample:
 def _basis_row_norms(key: Array, U: Dense) -> Array:
     """The rows of U R⁻¹, where R factors a sparse Cauchy sketch of U."""
     n, d = U.shape
-    bits = streams.stored_words(streams.seed_for(key, Stream.CAUCHY), streams.indices(n), 0)
-    cauchy = jnp.tan(streams.to_uniform(bits, real_dtype(U.dtype)) * (math.pi / 2))
+    bits = threefry.stored_words(streams.seed_for(key, Stream.CAUCHY), threefry.indices(n), 0)
+    cauchy = jnp.tan(threefry.to_uniform(bits, real_dtype(U.dtype)) * (math.pi / 2))
     S = sparse_sign(key, max(8 * d, 64), n, nnz=4)
     sketch = S._times(Dense(cauchy[:, None] * U.data, U.axes))
     # U is orthonormal, so a small ridge leaves every direction of it some weight.

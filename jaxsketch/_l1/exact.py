@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxsketch._base.control import select, when
 from jaxsketch._base.numerics import abs2, binary_scale, divide, epsilon
 from jaxsketch._base.status import Status
+from jaxsketch._base.tiles import take_rows
 from jaxsketch._l1 import simplex
 from jaxsketch._l1.interior_point import Fit, pinball, row_gaps
 from jaxsketch._l1.pooling import fit_pooled
@@ -19,7 +20,6 @@ from jaxsketch._l1.selection import weighted_threshold
 from jaxsketch._linalg.basis import Basis
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
-from jaxsketch._operands.tiles import take_rows
 
 _CLIP = 1024  # The interior point sees responses up to this many times the size of the fit.
 _MAX_CLIPS = 4

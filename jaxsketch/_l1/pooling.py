@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxsketch._base.control import when
 from jaxsketch._base.numerics import epsilon
+from jaxsketch._kernels import threefry
 from jaxsketch._l1.interior_point import Fit, Tiebreak, interior_point
 from jaxsketch._operands.dense import Dense
 from jaxsketch._sketches import streams
@@ -76,11 +77,11 @@ def _small_program(
     The sample is the rows that would be nearest if the residuals were uniform. Each is weighted by
     the inverse of its chance to be among them, which is priority sampling.
     """
-    bits = streams.words(
-        streams.seed_for(key, streams.Stream.ROW_SAMPLING), streams.indices(len(r)), 0
+    bits = threefry.words(
+        streams.seed_for(key, streams.Stream.ROW_SAMPLING), threefry.indices(len(r)), 0
     )
     reach = jnp.where(first, reach + reach.mean(), reach)
-    distance = jnp.abs(jnp.where(first, streams.to_uniform(bits, r.dtype), r)) / reach
+    distance = jnp.abs(jnp.where(first, threefry.to_uniform(bits, r.dtype), r)) / reach
     distance = jnp.where(keep, -1, jnp.where(reach > 0, distance, jnp.inf))
     near = lax.top_k(-distance.astype(jnp.float32), m)[1]
     chances = jnp.minimum(reach[near] * distance[near].max(), 1)

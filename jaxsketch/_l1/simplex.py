@@ -14,9 +14,9 @@ from jax import Array, lax
 from jaxsketch._base import lapack
 from jaxsketch._base.control import select
 from jaxsketch._base.numerics import divide, epsilon
+from jaxsketch._kernels import threefry
 from jaxsketch._l1.selection import weighted_threshold
 from jaxsketch._operands.dense import Dense
-from jaxsketch._sketches import streams
 
 
 def independent_rows(U: Dense, priority: Array) -> Array:
@@ -88,15 +88,15 @@ def start_walk(U: Dense, r: Array, rows: Array) -> Walk:
 
 
 def _nudges(r: Array, rows: Array) -> Array:
-    bits = streams.words(jnp.zeros(2, jnp.uint32), streams.indices(len(r)), 0)
-    return put(streams.to_uniform(bits, r.dtype), rows, 0.0)
+    bits = threefry.words(jnp.zeros(2, jnp.uint32), threefry.indices(len(r)), 0)
+    return put(threefry.to_uniform(bits, r.dtype), rows, 0.0)
 
 
 def pivot(U: Dense, reach: Array, walk: Walk, prices: Prices, tau: Array) -> Walk:
     """Follow the steepest edge past as many rows as lower the loss."""
     eps, (c, r, nudge, rows) = epsilon(U.dtype), walk
     j = jnp.argmax(divide(prices.slopes, prices.noise + 2 * eps * (prices.noise == 0)))
-    leaving = streams.indices(len(r)) == rows[j]
+    leaving = threefry.indices(len(r)) == rows[j]
     way = jnp.where(prices.dual[rows[j]] > tau - 0.5, -1, 1).astype(r.dtype)
     edge = way * prices.edges[:, j]
     rates = U.data @ edge  # The residuals will be r − t·rates.

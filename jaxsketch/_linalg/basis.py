@@ -14,11 +14,6 @@ from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 
 
-def gram(A: Operand) -> Array:
-    """Aᴴ A, in one pass."""
-    return A.sum_blocks(lambda block, _: block.gram(), None, dense=True)
-
-
 def whitener(A: Operand) -> tuple[Array, Array]:
     """W and the rank, such that the first `rank` columns of A W are nearly orthonormal.
 
@@ -32,7 +27,7 @@ def whitener(A: Operand) -> tuple[Array, Array]:
         kept = values > factor.RANK_CUTOFF * epsilon(A.dtype) * values[0]
         W = V * jnp.where(kept, divide(1, values), 0) / scale[:, None]
         return W, kept.sum(dtype=jnp.int32)
-    P = factor.from_gram(gram(A), 0.0, n)
+    P = factor.from_gram(A.gram()[0], 0.0, n)
     return rarely(~P.certain, _exact_whitener, (P.matrix, P.rank), A)
 
 
@@ -59,5 +54,5 @@ def orthonormal_basis(A: Operand) -> Basis:
     """
     W, rank = whitener(A)
     U = Dense(A.dot(W), A.axes)
-    T = inverse_root(gram(U), rank)
+    T = inverse_root(U.gram()[0], rank)
     return Basis(Dense(U.dot(T), A.axes), W @ T, rank)

@@ -13,9 +13,10 @@ from jax import Array, lax
 from jaxsketch._base import lapack
 from jaxsketch._base.control import until_all_done, when
 from jaxsketch._base.numerics import abs2, adjoint, epsilon, norm
+from jaxsketch._base.tiles import tile_size
 from jaxsketch._base.xla import diagonal, identity, keep_row_major, short_sums
+from jaxsketch._kernels.cholesky import inverse_factor
 from jaxsketch._operands.protocol import Operand
-from jaxsketch._operands.tiles import tile_size
 
 RANK_CUTOFF = 16  # Singular values of Â up to this many eps, times the largest, count as zero.
 _WORST_SUM = 1000  # In eps: the rounding error that even the longest sum stays below.
@@ -99,7 +100,7 @@ def from_gram(gram: Array, ridge: Array | float, rows: int) -> Factor:
     """Factor AᴴA, a sum over that many rows, by Cholesky. Not `usable` once κ(Â)² nears 1/eps."""
     d, eps = len(gram), epsilon(gram.dtype)
     squares = diagonal(gram) + ridge
-    W = lapack.shifted_inverse_root(gram, jnp.asarray(ridge, squares.dtype))
+    W = inverse_factor(gram, jnp.asarray(ridge, squares.dtype))
     weakness = _weakness(W, squares)
     # The eigenvalues λ of ÂᴴÂ add up to d, and no λ + 1/λ is below 2. So this bounds each 1/λ.
     rounding = eps * jnp.maximum(weakness - d + 2, 2)

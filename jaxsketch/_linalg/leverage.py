@@ -12,7 +12,7 @@ from jaxsketch._base.numerics import abs2, divide, epsilon, root
 from jaxsketch._base.program import program
 from jaxsketch._base.rules import change
 from jaxsketch._linalg import factor
-from jaxsketch._linalg.basis import Basis, gram, inverse_root, orthonormal_basis, whitener
+from jaxsketch._linalg.basis import Basis, inverse_root, orthonormal_basis, whitener
 from jaxsketch._operands.arguments import Matrix, as_float, as_span
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
@@ -89,7 +89,7 @@ def _approx_leverage_scores(A: Operand, key: Array) -> Array:
 
 
 def _drift(A: Operand, W: Array) -> Array:
-    return change(gram(Dense(A.dot(W), A.axes)))
+    return change(Dense(A.dot(W), A.axes).gram()[0])
 
 
 def iterate_lewis(span: Basis, steps: int) -> Array:
@@ -100,7 +100,7 @@ def iterate_lewis(span: Basis, steps: int) -> Array:
         # Updating the basis as we go keeps each Gram matrix near the identity.
         basis, weights = state
         scaled = Dense(divide(basis, root(weights)[:, None]), U.axes)
-        basis = basis @ inverse_root(gram(scaled), rank)
+        basis = basis @ inverse_root(scaled.gram()[0], rank)
         return basis, root(abs2(basis).sum(1))
 
     weights = lax.fori_loop(0, steps, step, (U.data, root(abs2(U.data).sum(1))))[1]

@@ -9,11 +9,18 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxsketch._base import lapack
+from jaxsketch._base.control import rarely
 from jaxsketch._base.mesh import Axes, mesh_of
 from jaxsketch._base.numerics import adjoint, binary_scale, epsilon
 from jaxsketch._base.rules import attach
 from jaxsketch._base.xla import keep_row_major
+from jaxsketch._kernels.cholesky import inverse_factor
+from jaxsketch._kernels.products import adjoint_times, gram
+from jaxsketch._linalg.factor import from_gram
 from jaxsketch._operands.sharding import per_device
+
+_MILD = 1e3  # A condition number.
+_LARGE = 2**16  # Entries from which a second route is worth compiling.
 
 Pair = tuple[Array, Array]
 Cutoff = Callable[[Array], Array]
@@ -29,6 +36,15 @@ def _householder(Y: Array) -> tuple[Array, Array]:
     Q, R = lapack.qr(keep_row_major(Y))
     signs = phase(jnp.diag(R))
     return Q * signs, signs.conj()[:, None] * R
+
+
+def _by_cholesky(Y: Array, wanted: Array | bool) -> Pair:
+    """Cholesky QR, twice; or Householder's, which is several times slower, if Y is not mild."""
+    P = from_gram(gram(Y, flipped=False), 0.0, len(Y))
+    Q = Y @ P.matrix
+    Q = Q @ inverse_factor(gram(Q, flipped=False), jnp.zeros_like(P.rounding))
+    mild = wanted & P.certain & (P.condition < _MILD)
+    return rarely(~mild, lambda _, Y: _householder(Y), (Q, jnp.triu(adjoint_times(Q, Y))), Y)
 
 
 def _two_level(Y: Array, axes: Axes) -> tuple[Array, Array]:
@@ -63,16 +79,26 @@ def split(R: Array, cutoff: Cutoff) -> Split:
     return Split(U, V, values > cutoff(values))
 
 
-def thin_qr(Y: Array, axes: Axes = (), cutoff: Cutoff = rounding_level) -> tuple[Array, Array]:
+def thin_qr(
+    Y: Array, axes: Axes = (), cutoff: Cutoff = rounding_level, rough: Array | bool = False
+) -> Pair:
     """Y = QR, with a positive diagonal in R.
 
     The derivative is that of the span alone, which is all that Q Qᴴ depends on: Q never turns
     within it, and R = QᴴY leaves the triangle. A direction whose singular value is at most
     `cutoff(all of them)` does not follow Y. It only stays orthogonal to those that do.
+
+    Where `rough`, the span may be off by a thousand roundings, which a power step then mends.
     """
     scale = binary_scale(jnp.abs(Y).max())
     Y = Y / scale
-    Q, R = _two_level(lax.stop_gradient(Y), axes) if axes else _householder(lax.stop_gradient(Y))
+    fixed = lax.stop_gradient(Y)
+    if axes:
+        Q, R = _two_level(fixed, axes)
+    else:
+        Q, R = (
+            _householder(fixed) if rough is False or Y.size < _LARGE else _by_cholesky(fixed, rough)
+        )
     Q, R = attach(_tangent, (Q, R), (Y,), split(R, cutoff))
     return Q, R * scale
 

@@ -6,20 +6,33 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxsketch._kernels.dispatch import is_native
 from jaxsketch._kernels.products import panel_count
 from jaxsketch._operands.protocol import Rows
 from jaxsketch._sketches.sketch import Family
 
 NNZ = 4  # Entries per column of the default sketch. More would barely save a step.
 
-# Nanoseconds on a CPU in float64. Only their ratios matter.
-_STEP = 0.6  # Per entry of A, for a product with AᴴA and one right-hand side.
-_MULTIPLY = 0.045  # Per multiply-add in a large matrix product.
-_SCATTER = 0.5  # Per entry of A, per nonzero in a column of the sketch,
-_SCATTER_ROW = 15.0  # and per row.
-_BUCKET = 10.0  # Per entry of the sketch, to clear and combine its buckets.
-_SPARSE = 4.0  # Per stored entry of a sparse A, for any one product.
+
+class Costs(NamedTuple):
+    """Nanoseconds in float64, as measured on two cores. Only their ratios matter."""
+
+    step: float  # Per entry of A, for a product with AᴴA and one right-hand side;
+    column: float  # and for each further one.
+    multiply: float  # Per multiply-add in a Gram matrix.
+    sketch: float  # Per entry of A;
+    bucket: float  # and per entry of the sketch, to clear it and keep it.
+    sparse: float  # Per stored entry of a sparse A, for any one product;
+    pair: float | None  # and per pair in a row for its Gram matrix, unless that densifies it.
+
+
+_TWINS = Costs(step=0.6, column=0.18, multiply=0.045, sketch=1.7, bucket=5, sparse=4, pair=None)
+_NATIVE = Costs(step=0.3, column=0.06, multiply=0.025, sketch=1.0, bucket=2, sparse=1.2, pair=1.0)
+_SKETCH_ROW = 30.0  # Per row of A.
+_SPARSE_SKETCH = 50.0  # Per stored entry.
+_COPY = 0.5  # Per entry of A, if each pass copies its tiles.
 _READ = 0.5  # Per byte on a fast disk.
+_SAVING = 5e7  # A sketch must save this much, since its many steps weigh more in a batch.
 _SMALL = 2e7  # A direct factor as quick as this is not worth compiling a sketch for.
 _TINY = 2e5  # Nor one as quick as this a probe or a second route: the exact one will do.
 
@@ -41,10 +54,10 @@ class Plan(NamedTuple):
         return "sketch" in (self.first, self.second) or self.method != "cg"
 
 
-def _gram_cost(rows: float, d: int, dtype: np.dtype) -> float:
-    panels = panel_count(d)
+def _gram_cost(costs: Costs, rows: float, d: int, dtype: np.dtype) -> float:
+    share = 1 / 2 if costs is _NATIVE else 1 / 2 + 1 / (2 * panel_count(d))
     width = dtype.itemsize / 8 * (2 if dtype.kind == "c" else 1)
-    return _MULTIPLY * width * rows * d * d * (panels + 1) / (2 * panels)
+    return costs.multiply * width * rows * d * d * share
 
 
 def make_plan(
@@ -61,13 +74,18 @@ def make_plan(
     A `family` or an `m` forces a sketch.
     """
     (rows, d), dtype = T.shape, np.dtype(T.dtype)
-    entries, scattered, on_disk, devices = T.storage
+    entries, scattered, on_disk, devices, copied = T.storage
     n, width = rows / devices, dtype.itemsize / 8
+    costs = _NATIVE if is_native(dtype) else _TWINS
+    gram = _gram_cost(costs, n, d, dtype)
     if scattered:
-        step, sketch = 2 * _SPARSE * entries * k, _SPARSE * NNZ * entries
+        step, sketch = 2 * costs.sparse * entries * k, _SPARSE_SKETCH * entries
+        gram = gram if costs.pair is None else costs.pair * entries * (entries / n + 3) / 2
     else:
-        step = n * d * width * (_STEP + 8 * _READ * on_disk + 4 * _MULTIPLY * (k - 1))
-        sketch = n * NNZ * (d * width * _SCATTER + _SCATTER_ROW)
+        step = n * d * width * (costs.step + 8 * _READ * on_disk + costs.column * (k - 1))
+        sketch = n * (d * width * costs.sketch + _SKETCH_ROW)
+        copy = _COPY * copied * n * d * width
+        step, sketch = step + copy, sketch + 4 * copy
     # The first guess has a third of the digits; a derivative has none.
     digits = -math.log10(np.finfo(dtype).eps) * (solves - 1 / 3)
 
@@ -75,23 +93,24 @@ def make_plan(
         distortion = math.sqrt(d / m)
         rate = (1 - distortion) ** -2 - 1 if method == "refinement" else distortion
         steps = digits / -math.log10(rate) if rate < 0.8 else math.inf
-        return sketch + _BUCKET * width * m * d + _gram_cost(m, d, dtype) + (steps + 1) * step
+        factor = costs.bucket * width * m * d + _gram_cost(costs, m, d, dtype)
+        return sketch + factor + (steps + 3) * step
 
-    # The sketch and its buckets hold 3·m·d numbers, and should stay within half of A.
+    # The sketch and its partial sums hold up to 2·m·d numbers, and should stay within half of A.
     sizes = [max(round(4 * 2 ** (i / 2) * d), 512) for i in range(15)]
-    affordable = [m for m in sizes if m <= n / 6 and cost(m) < math.inf]
+    affordable = [m for m in sizes if m <= n / 5 and cost(m) < math.inf]
     best = min(affordable or sizes[:7], key=cost)
     if family is not None or m is not None:
         return Plan(
             "sketch", None, m or min(best, rows), foreign=True, family=family, method=method
         )
-    direct = _gram_cost(n, d, dtype) + (1 + solves) * step
-    plan = Plan("gram", None, best, probes=direct > _TINY, method=method)
+    direct = gram + (2 + solves) * step
+    plan = Plan("gram", None, best, probes=direct + 2 * d**3 > _TINY, method=method)
     # On a TPU the sketch is itself a matrix product, and a larger one than AᴴA.
     if affordable and direct > _SMALL and jax.default_backend() != "tpu":
         return (
             plan._replace(second="sketch")
-            if direct <= cost(best)
+            if direct <= cost(best) + _SAVING
             else plan._replace(first="sketch")
         )
     # A QR would gather sharded rows, and cannot read a disk.

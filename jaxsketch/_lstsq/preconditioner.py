@@ -12,7 +12,6 @@ from jaxsketch._base.control import rarely, when
 from jaxsketch._base.numerics import epsilon, norm, real_dtype
 from jaxsketch._base.program import program
 from jaxsketch._base.status import HasStatus, Status
-from jaxsketch._linalg.basis import gram
 from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, from_gram, from_rows, scale_of
 from jaxsketch._lstsq.start import expected_distortion, real_rows
 from jaxsketch._operands import underflow
@@ -84,7 +83,7 @@ def _preconditioner(A: Operand, S: Sketch, ridge: Array) -> Preconditioner:
     A, S, ridge = lax.stop_gradient((as_float(A), S, ridge))
     d, real = A.shape[1], real_dtype(A.dtype)
     SA, ridge = real_rows(S._times(A), A.dtype), ridge.astype(real)
-    P = from_gram(gram(Dense(SA)), ridge, len(SA))
+    P = from_gram(Dense(SA).gram()[0], ridge, len(SA))
     P = rarely(~P.certain, lambda _, data: from_rows(*data), P, (SA, ridge))
     null_vector = P.matrix @ jnp.where(P.kept, 0, fixed_normal((d, 1), A.dtype))
     status = sketch_status(A, SA, P.rank, null_vector, ~jnp.isnan(P.condition))

@@ -16,6 +16,7 @@ from jaxsketch._operands.dense import Dense
 from jaxsketch._sketches import streams
 
 _PROBE_STEPS = 60
+_SHAKY = 0.01  # The `rounding` of a Cholesky factor that may fail its probe.
 _STEP_LENGTHS = (1 / 50, 5)  # Within these, the error estimate is off by a small factor at most.
 
 
@@ -43,7 +44,8 @@ def recover(plan: Plan, setup: Setup, data: tuple[Any, Problem]) -> Setup:
         return problem.resolve(setup)
     unproven = setup.standing == UNPROVEN
     if plan.second is not None:
-        lost = ~setup.P.usable
+        # A QR costs little more than a probe, and far less than `resolve` after a failed one.
+        lost = ~(setup.P.rounding < _SHAKY) if plan.second == "qr" else ~setup.P.usable
         setup = lax.cond(unproven & lost, lambda: _second(key, problem, plan), lambda: setup)
     good = unproven & setup.P.certain
     good = when(unproven & ~good, lambda: passes_probe(key, problem, setup), good)

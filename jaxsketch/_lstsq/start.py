@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._base.control import rarely
-from jaxsketch._linalg.basis import gram
 from jaxsketch._linalg.factor import from_gram, triangle
 from jaxsketch._lstsq.plan import NNZ, Plan
 from jaxsketch._lstsq.problem import Problem, Setup, set_up
 from jaxsketch._operands.dense import Dense
-from jaxsketch._sketches.hashing import sparse_sign
+from jaxsketch._sketches.hashing import shifted_sign
 from jaxsketch._sketches.sketch import draw
 
 
@@ -29,29 +28,22 @@ def real_rows(SA: Array, dtype: Any) -> Array:
 
 def sketch(key: Array, T: Any, B: Any, plan: Plan) -> tuple[Array, Array | None]:
     """S T and S B."""
-    S = draw(plan.family or functools.partial(sparse_sign, nnz=NNZ), key, plan.m, T.shape[0])
+    S = draw(plan.family or functools.partial(shifted_sign, nnz=NNZ), key, plan.m, T.shape[0])
     return jax.tree.map(lambda M: real_rows(M, T.dtype), T.sketched_with(S, B))
-
-
-def _gram_and_moment(block: Dense, B: Array | None) -> tuple[Array, Array | None]:
-    return block.gram(), None if B is None else block.hdot(B)
 
 
 def first_factor(key: Any, problem: Problem, B: Any, plan: Plan) -> tuple[Setup, Array | None]:
     """The factor of T or of its sketch, and the `guess` for `problem.first_iterate`."""
     T, B, (n, d), distortion = problem.T, problem.targets(B), problem.T.shape, 0.0
     if plan.first == "gram":
-        G, moment = T.sum_blocks(_gram_and_moment, B, dense=True)
+        G, moment = T.gram(B)
         P = from_gram(G, problem.ridge, n)
     else:
         (SA, SB), by_qr = sketch(key, T, B, plan), problem.factor_triangle
-        P = from_gram(gram(Dense(SA)), problem.ridge, len(SA))
+        (G, moment), distortion = Dense(SA).gram(SB), expected_distortion(d, plan.m)
+        P = from_gram(G, problem.ridge, len(SA))
         singular, data = ~(P.rounding < 0.1), (Dense(SA), problem.ridge)
         P = rarely(singular, lambda _, data: by_qr(triangle(*data)), P, data)
-        moment, distortion = (
-            None if SB is None else Dense(SA).hdot(SB),
-            expected_distortion(d, plan.m),
-        )
     # In a batch of ridges this `where` also batches the moment, which spares XLA a copy of each W.
     guess = None if moment is None else P.whiten(jnp.where(P.usable, moment, 0))
     return set_up(P, distortion), guess

@@ -12,18 +12,9 @@ from jaxsketch._linalg.factor import Factor, from_triangle
 from jaxsketch._linalg.nullspace import with_null_basis
 from jaxsketch._linalg.resolve import resolve
 from jaxsketch._lstsq.problem import EXACT, Iterate, Measurement, Setup, ratio, set_up
-from jaxsketch._operands.protocol import Operand, Rows
+from jaxsketch._operands.protocol import Rows
 
 _MAX_TIGHTENINGS = 100
-
-
-def _gram_times(block: Operand, _: None, X: Array) -> Array:
-    return block.hdot(block.dot(X))
-
-
-def _gradient(block: Operand, B: Array, X: Array) -> tuple[Array, Array]:
-    R = B - block.dot(X)
-    return block.careful_hdot(R), abs2(R).sum(0)
 
 
 class Tall(NamedTuple):
@@ -42,12 +33,12 @@ class Tall(NamedTuple):
 
     def preconditioned(self, setup: Setup, Y: Array) -> Array:
         X = setup.P.matrix @ Y
-        return setup.P.whiten(self.T.sum_blocks(_gram_times, None, X) + self.ridge * X)
+        return setup.P.whiten(self.T.gram_times(X) + self.ridge * X)
 
     def measure(self, setup: Setup, B: Any, iterate: Iterate, aim: Array) -> Measurement:
         """Karlson and Waldén's estimate. Only a diverged iterate can overflow a square."""
         (X,), P, scale = iterate, setup.P, setup.P.scale[:, None]
-        gradient, squares = self.T.sum_blocks(_gradient, B, X)
+        gradient, squares = self.T.gradient(B, X)
         gradient = gradient - self.ridge * X
         h = P.whiten(gradient)
         sums = short_sums(*map(abs2, (h, gradient / scale, scale * X, jnp.sqrt(self.ridge) * X)))

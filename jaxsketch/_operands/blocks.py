@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import working_dtype
+from jaxsketch._base.tiles import tile_size
 from jaxsketch._operands import underflow
 from jaxsketch._operands.conversion import as_array
 from jaxsketch._operands.sparse import is_sparse
-from jaxsketch._operands.tiles import tile_size
 
 T = TypeVar("T")
 Progress = Callable[[int, int], object]

@@ -12,22 +12,13 @@ from jax import Array
 
 from jaxsketch._base.mesh import Axes, mesh_of
 from jaxsketch._base.numerics import abs2, adjoint, norm, scale_rows
+from jaxsketch._base.tiles import TILE_BYTES, block_rows, sum_tiles, take_rows, tile_size
 from jaxsketch._kernels import products
 from jaxsketch._kernels.both_sides import both_sides
 from jaxsketch._kernels.products import RUN
 from jaxsketch._operands.norms import norms_in_one_pass
 from jaxsketch._operands.protocol import Operand, Sketcher, Storage, Sum
 from jaxsketch._operands.sharding import sum_over_devices
-from jaxsketch._operands.tiles import sum_tiles, take_rows, tile_size
-
-_TILE_BYTES = 2**23  # Stays in a last-level cache, yet is worth splitting over threads.
-_MIN_ROWS = 8
-_MIN_GRAM_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as making them.
-
-
-def block_rows(width: int, dtype: np.dtype, dense: bool) -> int:
-    """The most rows in a block of `sum_blocks`."""
-    return max(_TILE_BYTES // (width * dtype.itemsize), _MIN_GRAM_ROWS if dense else _MIN_ROWS)
 
 
 @jax.tree_util.register_dataclass
@@ -97,14 +88,23 @@ class Dense:
         return products.adjoint_times(self.data, Y)
 
     def careful_hdot(self, Y: Array) -> Array:
-        return self.sum_blocks(lambda block, Y: products.careful_adjoint_times(block.data, Y), Y)
+        return self.sum_blocks(lambda own, Y: products.careful_adjoint_times(own.data, Y), Y)
 
     def both_sides(self, X: Array, Y: Array) -> tuple[Array, Array]:
         return both_sides(self.data, X, Y)
 
-    def gram(self) -> Array:
-        """Aᴴ A."""
-        return products.gram(self.data)
+    def gram(self, B: Array | None = None) -> tuple[Array, Array | None]:
+        def term(own: Dense, B: Array | None) -> tuple[Array, Array | None]:
+            moment = None if B is None else own.careful_hdot(B)
+            return products.gram(own.data, flipped=False), moment
+
+        return self.sum_blocks(term, B)
+
+    def gram_times(self, X: Array) -> Array:
+        return self.sum_blocks(lambda own, _, X: products.gram_times(own.data, X), None, X)
+
+    def gradient(self, B: Array, X: Array) -> tuple[Array, Array]:
+        return self.sum_blocks(lambda own, B, X: products.gradient(own.data, B, X), B, X)
 
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
         if start is None:
@@ -128,17 +128,22 @@ class Dense:
         norms = norm(self.data)
         return jnp.where(norms < jnp.inf, norms, jnp.nan)
 
-    def squared_column_norms(self, factor: float) -> Array:
-        """The squared column norms of factor · A."""
-        return abs2(self.data * factor).sum(0)
+    def squared_column_norms(self, factors: tuple[float, ...]) -> list[Array]:
+        """The squared column norms of A times each factor."""
+
+        def term(tile: Array, *_: Any) -> list[Array]:  # XLA's `sum(0)` crawls on a wide tile.
+            squares = (abs2(tile * factor) for factor in factors)
+            return [jnp.ones(len(tile), each.dtype) @ each for each in squares]
+
+        most = max(block_rows(self.shape[1], self.dtype, False) // 8, 8)
+        return sum_tiles(term, self.data, None, tile_size(self.shape[0], most))
 
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
-        most = block_rows(self.shape[1], self.dtype, dense)
+        """Each device's rows are one block, unless `dense` asks for tiles."""
 
         def local(rows: tuple[Array, Any], args: Any, _start: Any) -> Sum:
-            n, k = len(rows[0]), 1 if rows[1] is None else rows[1].shape[1]
-            # Cutting a tile copies it, so thin products take all the rows at once if they can.
-            size = n if not dense and products.run_length(n, k) else tile_size(n, most, RUN)
+            n = len(rows[0])
+            size = tile_size(n, block_rows(self.shape[1], self.dtype, True), RUN) if dense else n
             return sum_tiles(
                 lambda tiles, _, args: term(Dense(tiles[0]), tiles[1], *args), rows, args, size
             )
@@ -148,7 +153,7 @@ class Dense:
     @property
     def _is_large(self) -> bool:
         """Whether a copy would matter."""
-        return self.data.size * self.dtype.itemsize > _TILE_BYTES
+        return self.data.size * self.dtype.itemsize > TILE_BYTES
 
     def _view(self) -> Operand:
         from jaxsketch._operands.view import View  # Its tiles are `Dense` in turn.

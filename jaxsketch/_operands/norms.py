@@ -26,4 +26,4 @@ def _shift(dtype: Any) -> float:
 
 def _squares_at_three_scales(A: Any, _: None) -> list[Array]:
     shift = _shift(A.dtype)
-    return [A.squared_column_norms(factor) for factor in (shift, 1.0, 1 / shift)]
+    return A.squared_column_norms((shift, 1.0, 1 / shift))

@@ -13,12 +13,12 @@ from jaxsketch._base.numerics import scale_targets, target_scale, working_dtype
 from jaxsketch._base.program import program
 from jaxsketch._operands import blocks, underflow
 from jaxsketch._operands.dense import Dense
-from jaxsketch._operands.norms import norms_in_one_pass
+from jaxsketch._operands.passes import InBlocks
 from jaxsketch._operands.protocol import Sketcher, Storage
 
 
 @dataclasses.dataclass(frozen=True)
-class OnDisk:
+class OnDisk(InBlocks):
     """`Rows` on disk, with their own right-hand sides: a `B` only says whether to read those."""
 
     A: Any
@@ -85,9 +85,6 @@ class OnDisk:
             )
 
         return self._one_pass(add, None, B is not None)
-
-    def column_norms(self) -> Array:
-        return norms_in_one_pass(self)
 
     def sketched_with(self, S: Sketcher, B: Any) -> tuple[Array, Array | None]:
         def add(totals: tuple[Array, Array], pair: Any, at: int) -> tuple[Array, Array]:

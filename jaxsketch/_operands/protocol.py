@@ -18,6 +18,7 @@ class Storage(NamedTuple):
     scattered: bool = False  # Whether each comes with its position, or all lie in order.
     on_disk: bool = False
     devices: int = 1
+    copied: bool = False  # Whether a pass copies each tile before it can use it.
 
 
 class Sketcher(Protocol):
@@ -51,12 +52,24 @@ class Rows(Protocol):
         """
         ...
 
+    def gram(self, B: Any = None) -> tuple[Array, Array | None]:
+        """Aᴴ A and Aᴴ B. Here and below, `B` is as for `sum_blocks`."""
+        ...
+
+    def gram_times(self, X: Array) -> Array:
+        """Aᴴ A X."""
+        ...
+
+    def gradient(self, B: Any, X: Array) -> tuple[Array, Array]:
+        """Aᴴ R as `careful_hdot` gives it, and the squared column norms of R = B − A X."""
+        ...
+
     def column_norms(self) -> Array:
         """The norm of each column, without overflow or underflow; NaN if it is not finite."""
         ...
 
     def sketched_with(self, S: Sketcher, B: Any) -> tuple[Array, Array | None]:
-        """S A and S B, in one pass where that matters. `B` is as for `sum_blocks`."""
+        """S A and S B, in one pass where that matters."""
         ...
 
 

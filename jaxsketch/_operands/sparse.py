@@ -13,13 +13,11 @@ from jax import Array, lax
 from jaxsketch._base import checks
 from jaxsketch._base.mesh import Axes
 from jaxsketch._base.numerics import abs2, scale_rows
+from jaxsketch._base.tiles import fold_tiles, sum_over_starts, take_rows, tile_size
+from jaxsketch._kernels.sparse import CHUNK, densified, rows_to_densify, sparse_gram, sparse_times
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.norms import norms_in_one_pass
 from jaxsketch._operands.protocol import Sketcher, Storage, Sum
-from jaxsketch._operands.tiles import fold_tiles, take_rows, tile_size
-
-_CHUNK = 2**18  # Numbers handled at once in a loop over the entries.
-_BLOCK = 2**22  # Numbers in a densified block, unless the matrix stores more than that.
 
 
 @jax.tree_util.register_dataclass
@@ -73,14 +71,11 @@ class Sparse:
         return self.row_block(0, self.shape[0])
 
     def row_block(self, start: Array | int, size: int) -> Array:
-        zeros = jnp.zeros((size, self.shape[1]), self.dtype)
-        return zeros.at[self.rows - start, self.cols].add(
-            self.data, mode="drop", wrap_negative_indices=False
-        )
+        return densified((self.data, self.rows, self.cols), start, (size, self.shape[1]))
 
     def block_rows(self) -> int:
-        """Rows to densify at once. Each block scans all entries, so it may hold as many."""
-        return tile_size(self.shape[0], max(_BLOCK, self.data.size) // max(self.shape[1], 1))
+        """Rows to densify at once."""
+        return rows_to_densify(self.shape, self.data.size)
 
     def fold_entries(self, step: Callable[..., Array], total: Array, shared: Any, k: int) -> Array:
         """`total = step(total, shared, data, rows, cols)`, by chunks; an entry costs k numbers."""
@@ -91,15 +86,11 @@ class Sparse:
             total,
             shared,
             (self.data, self.rows, self.cols),
-            tile_size(self.data.size, _CHUNK // max(k, 1)),
+            tile_size(self.data.size, CHUNK // max(k, 1)),
         )
 
-    def dot(self, X: Array) -> Array:
-        def step(total: Array, X: Array, data: Array, rows: Array, cols: Array) -> Array:
-            return total.at[rows].add(data[:, None] * X[cols])
-
-        zeros = jnp.zeros((self.shape[0], X.shape[1]), jnp.result_type(self.data, X))
-        return self.fold_entries(step, zeros, X, X.shape[1])
+    def dot(self, X: Array, careful: bool = False) -> Array:
+        return sparse_times(self.data, self.rows, self.cols, X, n=self.shape[0], careful=careful)
 
     def hdot(self, Y: Array) -> Array:
         return self.H.dot(Y)
@@ -108,11 +99,18 @@ class Sparse:
         return self.dot(X), self.hdot(Y)
 
     def careful_hdot(self, Y: Array) -> Array:
-        (n, d), count = self.shape, self.data.size
-        parts = max(count // (64 * d), 1)
-        part = jnp.arange(count, dtype=jnp.int32) % parts
-        spread = Sparse(self.data, self.rows, part * d + self.cols, (n, parts * d))
-        return spread.hdot(Y).reshape(parts, d, -1).sum(0)
+        return self.H.dot(Y, careful=True)
+
+    def gram(self, B: Array | None = None) -> tuple[Array, Array | None]:
+        G = sparse_gram(self.data, self.rows, self.cols, n=self.shape[0], d=self.shape[1])
+        return G, None if B is None else self.careful_hdot(B)
+
+    def gram_times(self, X: Array) -> Array:
+        return self.hdot(self.dot(X))
+
+    def gradient(self, B: Array, X: Array) -> tuple[Array, Array]:
+        R = B - self.dot(X)
+        return self.careful_hdot(R), abs2(R).sum(0)
 
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
         return S._sparse_rows(self, 0 if start is None else start)
@@ -126,12 +124,12 @@ class Sparse:
     def column_norms(self) -> Array:
         return norms_in_one_pass(self)
 
-    def squared_column_norms(self, factor: float) -> Array:
-        """The squared column norms of factor · A."""
+    def squared_column_norms(self, factors: tuple[float, ...]) -> list[Array]:
+        """The squared column norms of A times each factor."""
         data, cols = self.data, self.cols
         if not self.unique and data.size:
             data, _, cols = _merged(data, self.rows, cols)
-        return jax.ops.segment_sum(abs2(data * factor), cols, self.shape[1])
+        return [jax.ops.segment_sum(abs2(data * f), cols, self.shape[1]) for f in factors]
 
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
         """The matrix is one block, unless `dense` asks for dense ones."""
@@ -142,19 +140,9 @@ class Sparse:
         def block_term(start: Array | int) -> Sum:
             rows = start + jnp.arange(size)
             part = None if B is None else take_rows(B, rows)
-            return Dense(self.row_block(start, size)).sum_blocks(term, part, *args)
+            return Dense(self.row_block(start, size)).sum_blocks(term, part, *args, dense=True)
 
         return sum_over_starts(block_term, self.shape[0], size)
-
-
-def sum_over_starts(term: Callable[[Any], Sum], length: int, size: int) -> Sum:
-    """Σ term(start) for start = 0, size, … below `length`; the reverse pass recomputes terms."""
-    if size >= length:
-        return term(0)
-    term = jax.checkpoint(term, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, np.int32(0)))
-    starts = jnp.arange(0, length, size, dtype=jnp.int32)
-    return lax.scan(lambda sum_, at: (jax.tree.map(jnp.add, sum_, term(at)), None), zero, starts)[0]
 
 
 def is_sparse(A: Any) -> bool:

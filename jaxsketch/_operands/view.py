@@ -11,17 +11,18 @@ from jax import Array, lax
 from jaxsketch._base.mesh import Axes
 from jaxsketch._base.numerics import adjoint, scale_rows
 from jaxsketch._base.program import arithmetic
-from jaxsketch._kernels.products import RUN, careful_adjoint_times
-from jaxsketch._operands.dense import Dense, block_rows
-from jaxsketch._operands.norms import norms_in_one_pass
+from jaxsketch._base.tiles import block_rows, sum_tiles, take_rows, tile_size
+from jaxsketch._kernels import products
+from jaxsketch._kernels.products import RUN
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.passes import InBlocks
 from jaxsketch._operands.protocol import Sketcher, Storage, Sum
 from jaxsketch._operands.sharding import sum_over_devices
-from jaxsketch._operands.tiles import sum_tiles, take_rows, tile_size
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class View:
+class View(InBlocks):
     """The `Operand` diag(left)·base·diag(right), or if `flipped` its adjoint.
 
     The factors are real, and None stands for ones. A zero in `left` wipes out even a NaN, so sums
@@ -43,7 +44,8 @@ class View:
 
     @property
     def storage(self) -> Storage:
-        return Storage(self.base.data.size) if self.flipped else self.base.storage
+        storage = Storage(self.base.data.size) if self.flipped else self.base.storage
+        return storage._replace(copied=True)
 
     @property
     def axes(self) -> Axes:
@@ -97,7 +99,7 @@ class View:
         return Dense(self.todense(), self.axes).both_sides(X, Y)
 
     def careful_hdot(self, Y: Array) -> Array:
-        return self.sum_blocks(lambda block, Y: careful_adjoint_times(block.data, Y), Y)
+        return self.sum_blocks(Dense.careful_hdot, Y)
 
     def _times(self, X: Array, flip: bool) -> Array:
         """The product with diag(left)·base·diag(right), or with its adjoint."""
@@ -133,8 +135,10 @@ class View:
         most = block_rows(self.shape[1], self.dtype, dense)
         return self._fold(lambda tile, B, _, args: term(Dense(tile), B, *args), B, args, most)
 
-    def column_norms(self) -> Array:
-        return norms_in_one_pass(self)
+    def gram(self, B: Any = None) -> tuple[Array, Array | None]:
+        if self.flipped and self.left is None and self.right is None and B is None:
+            return products.gram(self.base.data, flipped=True), None
+        return super().gram(B)
 
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
         # Each tile costs a sum of the sketch's size, so it should be no smaller than that.

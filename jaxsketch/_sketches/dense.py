@@ -6,35 +6,36 @@ from jax import Array
 
 from jaxsketch._base import checks, lapack
 from jaxsketch._base.numerics import real_dtype
+from jaxsketch._kernels import threefry
+from jaxsketch._kernels.threefry import indices
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.seeded import Entrywise, check_at_most, shape_and_seed
 from jaxsketch._sketches.sketch import Materialised, Sketch, static
-from jaxsketch._sketches.streams import Stream, indices
+from jaxsketch._sketches.streams import Stream
 
 
 class Gaussian(Entrywise, name="gaussian"):
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
-        m = self.shape[0]
-        words = streams.stored_words(self.seed, j, indices(m)[:, None])
-        return streams.to_normal(words, dtype) * m**-0.5
+        return threefry.normals(self.seed, j[0], m=self.shape[0], dtype=np.dtype(dtype))
 
 
 class Rademacher(Entrywise, name="rademacher"):
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         m = self.shape[0]
-        words = streams.stored_words(self.seed, j, indices(-(-m // 32))[:, None])
+        words = threefry.stored_words(self.seed, j, indices(-(-m // 32))[:, None])
         bits = words[:, None] >> jnp.arange(32, dtype=jnp.uint32)[:, None]
-        return (streams.to_sign(bits, dtype) * m**-0.5).reshape(-1, j.size)[:m]
+        return (threefry.to_sign(bits, dtype) * m**-0.5).reshape(-1, j.size)[:m]
 
 
 class Achlioptas(Entrywise, name="achlioptas"):
     density: float = static()
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
-        m = self.shape[0]
-        words = streams.words(self.seed, j, indices(m)[:, None])
-        kept = (words >> 1) < np.uint32(round(self.density * 2**31))
-        return jnp.where(kept, streams.to_sign(words, dtype) * (self.density * m) ** -0.5, 0)
+        m, bound = self.shape[0], round(self.density * 2**31)
+        size = (self.density * m) ** -0.5
+        return threefry.sparse_signs(
+            self.seed, j[0], m=m, size=size, bound=bound, dtype=np.dtype(dtype)
+        )
 
 
 class Orthogonal(Materialised, name="orthogonal"):

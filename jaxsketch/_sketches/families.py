@@ -6,7 +6,7 @@ from types import MappingProxyType
 from jaxsketch._sketches.dense import achlioptas, gaussian, orthogonal, rademacher
 from jaxsketch._sketches.fourier import srct, srft
 from jaxsketch._sketches.hadamard import fjlt, srht
-from jaxsketch._sketches.hashing import countsketch, sparse_sign
+from jaxsketch._sketches.hashing import countsketch, shifted_sign, sparse_sign
 from jaxsketch._sketches.sampling import row_sampling
 from jaxsketch._sketches.sketch import Family
 
@@ -22,6 +22,7 @@ _ALL = (
     srft,
     fjlt,
     row_sampling,
+    shifted_sign,
 )
 
 FAMILIES: Mapping[str, Family] = MappingProxyType({family.__name__: family for family in _ALL})

@@ -9,12 +9,14 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype
+from jaxsketch._kernels import threefry
+from jaxsketch._kernels.threefry import indices
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.sparse import Sparse
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.seeded import Tiled, check_at_most, shape_and_seed
 from jaxsketch._sketches.sketch import Sketch, static
-from jaxsketch._sketches.streams import Stream, indices
+from jaxsketch._sketches.streams import Stream
 
 _MAX_N = 2**29  # Phases are counted modulo 4n, and twice that has to fit a uint32.
 
@@ -46,7 +48,7 @@ class Fourier(Tiled):
     def _dense(self, A: Dense) -> Array:
         if A.axes:  # An FFT would gather the rows.
             return super()._dense(A)
-        signs = streams.signs(self.seed, indices(self.shape[1]), real_dtype(A.dtype))
+        signs = threefry.signs(self.seed, indices(self.shape[1]), real_dtype(A.dtype))
         return self._sampled_transform(A.data.T * signs).T
 
     def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
@@ -69,7 +71,7 @@ class Srft(Fourier, name="srft"):
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         m, n = self.shape
         angles = _angles(self._picks()[:, None], j, n, dtype)
-        scale = streams.signs(self.seed, j, dtype) * m**-0.5
+        scale = threefry.signs(self.seed, j, dtype) * m**-0.5
         return lax.complex(jnp.cos(angles) * scale, -jnp.sin(angles) * scale)
 
     def _sampled_transform(self, X: Array) -> Array:
@@ -84,7 +86,7 @@ class Srct(Fourier, name="srct"):
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         picks = self._picks()[:, None]
         angles = _angles(picks, 2 * j + 1, 4 * self.shape[1], dtype)
-        return jnp.cos(angles) * self._scales(picks, dtype) * streams.signs(self.seed, j, dtype)
+        return jnp.cos(angles) * self._scales(picks, dtype) * threefry.signs(self.seed, j, dtype)
 
     def _sampled_transform(self, X: Array) -> Array:
         if jnp.iscomplexobj(X):

@@ -8,35 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._base import checks
-from jaxsketch._base.numerics import real_dtype, working_dtype
+from jaxsketch._base.numerics import working_dtype
 from jaxsketch._base.program import program
+from jaxsketch._kernels.hadamard import hadamard
 from jaxsketch._operands import underflow
 from jaxsketch._operands.conversion import as_array
 from jaxsketch._operands.dense import Dense
-
-_RADIX_BITS = 4  # Products with 16×16 matrices beat butterflies, which wait on memory.
-
-
-def _sylvester(bits: int, dtype: Any) -> np.ndarray:
-    H = np.ones((1, 1), dtype)
-    for _ in range(bits):
-        H = np.block([[H, H], [H, -H]])
-    return H
-
-
-def hadamard(X: Array) -> Array:
-    """H @ X for the ±1 Sylvester matrix H, which is a Kronecker product of small ones."""
-    n, k = X.shape
-    bits = n.bit_length() - 1
-    stages, done = -(-bits // _RADIX_BITS), 0
-    for stage in range(stages):
-        step = (bits - done) // (stages - stage)
-        H = jnp.asarray(_sylvester(step, real_dtype(X.dtype)))
-        X = X.reshape(n >> (done + step), 2**step, k << done)
-        # With H broadcast, XLA multiplies in place; otherwise it transposes X there and back.
-        X = (jnp.broadcast_to(H, (len(X), *H.shape)) if X.shape[2] >= 16 else H) @ X
-        done += step
-    return X.reshape(n, k)
 
 
 def fwht(x: Any, axis: int = 0) -> Array:

@@ -4,16 +4,17 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype
-from jaxsketch._operands.tiles import fold_grid
+from jaxsketch._kernels import threefry
+from jaxsketch._kernels.hadamard import sampled_hadamard
+from jaxsketch._kernels.threefry import indices
 from jaxsketch._sketches import streams
-from jaxsketch._sketches.fwht import hadamard
 from jaxsketch._sketches.seeded import check_at_most, shape_and_seed
 from jaxsketch._sketches.sketch import Sketch, static
-from jaxsketch._sketches.streams import Stream, indices
+from jaxsketch._sketches.streams import Stream
 
 _MIN_BLOCK = 4096
 _MAX_N = 2**30  # The padded length has to fit an int32.
@@ -24,11 +25,7 @@ def _padded(n: int) -> int:
 
 
 class Hadamard(Sketch):
-    """P H D, where each row of P combines a few rows of the ±1 Hadamard matrix H.
-
-    Cut into blocks of B rows, H[i, t·B + j] = (−1)^popcount(t & i÷B) · H_B[i mod B, j]. So we
-    transform one block at a time, in cache, and add up only the rows that P reads.
-    """
+    """P H D, where each row of P combines a few rows of the ±1 Hadamard matrix H."""
 
     seed: Array
 
@@ -41,22 +38,7 @@ class Hadamard(Sketch):
         size = min(_padded(len(block)), max(_padded(picks.size), _MIN_BLOCK))
         aligned = isinstance(start, int) and start % size == 0
         start = jnp.asarray(start, jnp.int32)
-        zeros = jnp.zeros_like(block, shape=(self.shape[0], block.shape[1]))
-        shared = (self.seed, picks, values, start)
-        return fold_grid(_add_block, zeros, shared, block, size, None if aligned else start % size)
-
-
-def _add_block(total: Array, shared: tuple[Array, ...], tile: Array, offset: Array) -> Array:
-    seed, picks, values, start = shared
-    size, first = len(tile), start + offset
-    mixed = hadamard(tile * streams.signs(seed, first + indices(size), values.dtype)[:, None])
-    values = values * streams.to_sign(lax.population_count(picks & first), values.dtype)
-
-    def add_tap(total: Array, tap: tuple[Array, Array]) -> tuple[Array, None]:
-        rows = mixed.at[tap[0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return total + tap[1][:, None] * rows, None
-
-    return lax.scan(add_tap, total, (picks & (size - 1), values))[0]
+        return sampled_hadamard(block, self.seed, picks, values, start, size=size, aligned=aligned)
 
 
 class Srht(Hadamard, name="srht"):
@@ -76,8 +58,8 @@ class Fjlt(Hadamard, name="fjlt"):
         edges = np.arange(self.nnz + 1, dtype=np.int64)[:, None] * padded // self.nnz
         firsts, sizes = edges[:-1].astype(np.uint32), np.diff(edges, axis=0).astype(np.uint32)
         rows, lanes = indices(m)[None], streams.FREE_LANE + 2 * indices(self.nnz)[:, None]
-        picks = streams.stored_words(self.seed, rows, lanes) % sizes + firsts
-        values = streams.to_normal(streams.stored_words(self.seed, rows, lanes + 1), dtype)
+        picks = threefry.stored_words(self.seed, rows, lanes) % sizes + firsts
+        values = threefry.to_normal(threefry.stored_words(self.seed, rows, lanes + 1), dtype)
         return picks.astype(jnp.int32), values * np.sqrt(sizes / (m * padded)).astype(dtype)
 
 

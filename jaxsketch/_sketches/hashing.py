@@ -6,11 +6,14 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.xla import stored
+from jaxsketch._kernels import threefry
+from jaxsketch._kernels.hashed_sums import hashed_sums, stage_divmod, stages
+from jaxsketch._kernels.shifted_sums import shifted_sums
+from jaxsketch._kernels.threefry import indices
 from jaxsketch._operands.sparse import Sparse
-from jaxsketch._sketches import streams
 from jaxsketch._sketches.seeded import Tiled, shape_and_seed
 from jaxsketch._sketches.sketch import Sketch, static
-from jaxsketch._sketches.streams import Stream, indices
+from jaxsketch._sketches.streams import Stream
 
 
 class SparseSign(Tiled, name="sparse_sign"):
@@ -18,23 +21,15 @@ class SparseSign(Tiled, name="sparse_sign"):
 
     nnz: int = static()
 
-    def _stages(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first row of each stage, and its number of rows."""
-        edges = np.arange(self.nnz + 1, dtype=np.int64) * self.shape[0] // self.nnz
-        return edges[:-1].astype(np.int32), np.diff(edges).astype(np.int32)
-
     def _slots(self, j: Array) -> Array:
         """Where each stage puts columns j: bucket b is slot b with sign +, size + b with −."""
-        sizes = self._stages()[1].astype(np.uint32)[:, None]
-        words = streams.words(self.seed, j[None], indices(self.nnz)[:, None])
-        # Dividing by a constant compiles to a multiplication, and there are at most two sizes.
-        small, large = sizes.min(), sizes.max()
-        slots = jnp.where(sizes == small, words % (2 * small), words % (2 * large))
-        return stored(slots.astype(jnp.int32))
+        sizes = stages(self.shape[0], self.nnz)[1]
+        words = threefry.words(self.seed, j[None], indices(self.nnz)[:, None])
+        return stored(stage_divmod(words, 2 * sizes)[1].astype(jnp.int32))
 
     def _entries(self, j: Array, dtype: np.dtype) -> tuple[Array, Array]:
         """The rows and the values of the nonzeros of columns j, each of shape (nnz, len(j))."""
-        firsts, sizes = (array[:, None] for array in self._stages())
+        firsts, sizes = stages(self.shape[0], self.nnz)
         slots, value = self._slots(j), np.asarray(self.nnz**-0.5, dtype)
         minus = slots >= sizes
         return jnp.where(minus, slots - sizes, slots) + firsts, jnp.where(minus, -value, value)
@@ -52,16 +47,7 @@ class SparseSign(Tiled, name="sparse_sign"):
         )
 
     def _scatter_rows(self, block: Array, start: Array | int) -> Array:
-        # Scattering the rows as they are, and subtracting afterwards, saves a signed copy of
-        # the operand. The stages are separate scatters so that XLA runs them side by side.
-        stages = []
-        for slots, size in zip(
-            self._slots(start + indices(len(block))), self._stages()[1], strict=True
-        ):
-            sums = jnp.zeros_like(block, shape=(2 * int(size), block.shape[1]))
-            sums = sums.at[slots].add(block, mode="promise_in_bounds", wrap_negative_indices=False)
-            stages.append((sums[:size] - sums[size:]) * self.nnz**-0.5)
-        return jnp.concatenate(stages)
+        return hashed_sums(block, self._slots(start + indices(len(block))), m=self.shape[0])
 
     def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
         zeros = jnp.zeros((self.shape[0], block.shape[1]), block.dtype)
@@ -70,6 +56,37 @@ class SparseSign(Tiled, name="sparse_sign"):
 
 class CountSketch(SparseSign, name="countsketch"):
     pass
+
+
+class ShiftedSign(SparseSign, name="shifted_sign"):
+    """Stage s takes its signs from lane 2s of the seed, and its offsets from lane 2s + 1.
+
+    The sign of column j is bit j mod 64 of the two Threefry outputs at position j ÷ 64.
+    """
+
+    def _sign_words(self, i: Array) -> Array:
+        """For each stage, the words that hold the signs of columns 32i to 32i + 31."""
+        lanes = threefry.u32(2 * indices(self.nnz)[:, None])
+        first, second = threefry.threefry(self.seed, threefry.u32(i[None] >> 1), lanes)
+        return jnp.where(i & 1 == 0, first, second)
+
+    def _offsets(self, tiles: Array) -> Array:
+        words = threefry.words(self.seed, tiles, 2 * indices(self.nnz)[:, None] + 1)
+        return stage_divmod(words, stages(self.shape[0], self.nnz)[1])[1]
+
+    def _slots(self, j: Array) -> Array:
+        sizes, j = stages(self.shape[0], self.nnz)[1].astype(np.uint32), threefry.u32(j)[None]
+        tiles, places = stage_divmod(j, sizes)
+        buckets = stage_divmod(places + self._offsets(tiles), sizes)[1]
+        minus = self._sign_words(j[0] >> 5) >> (j & 31) & 1
+        return stored((buckets + sizes * minus).astype(jnp.int32))
+
+    def _rows(self, block: Array, start: Array | int) -> Array:
+        sizes, start = stages(self.shape[0], self.nnz)[1], jnp.asarray(start, jnp.int32)
+        bits = self._sign_words((start >> 5) + indices(len(block) // 32 + 3))
+        offsets = self._offsets(start // sizes + indices(len(block) // int(sizes.min()) + 2))
+        bits, offsets = stored((bits, offsets.astype(jnp.int32)))
+        return shifted_sums(block, bits, offsets, start, m=self.shape[0])
 
 
 def _add_entries(
@@ -108,3 +125,21 @@ def sparse_sign(key: Array, m: int, n: int, nnz: int = 8) -> Sketch:
     shape, seed = shape_and_seed(key, m, n, Stream.SPARSE_SIGN)
     checks.integer("m", m, high=2**30 - 1)
     return SparseSign(shape, seed, min(checks.integer("nnz", nnz), shape[0]))
+
+
+def shifted_sign(key: Array, m: int, n: int, nnz: int = 4) -> Sketch:
+    """An m×n sketch with min(nnz, m) entries in each column, applied without a scatter.
+
+    The rows form that many bands. A band of w rows gives each input a random sign, cuts the inputs
+    into tiles of w, rotates each tile by its own random offset, and adds the tiles. So it reads and
+    adds contiguous runs, on any device. It obeys the bound of `countsketch`, and in practice
+    embeds subspaces about as well as `sparse_sign` with the same `nnz`.
+
+    Examples:
+        >>> S = jsk.shifted_sign(jax.random.key(0), 16, 5)
+        >>> (S.todense() != 0).sum(axis=0).tolist()
+        [4, 4, 4, 4, 4]
+    """
+    shape, seed = shape_and_seed(key, m, n, Stream.SHIFTED_SIGN)
+    checks.integer("m", m, high=2**30 - 1)
+    return ShiftedSign(shape, seed, min(checks.integer("nnz", nnz), shape[0]))

@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from jaxsketch._base.numerics import binary_scale, real_dtype, working_dtype
 from jaxsketch._base.program import program
+from jaxsketch._base.tiles import take_rows
+from jaxsketch._kernels import threefry
 from jaxsketch._operands.conversion import as_array
 from jaxsketch._operands.sparse import Sparse
-from jaxsketch._operands.tiles import take_rows
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.seeded import shape_and_seed
 from jaxsketch._sketches.sketch import Sketch, static
@@ -42,13 +43,13 @@ class RowSample(Sketch, name="row_sampling"):
         # Each row that was drawn collects its entries in one slot, and its repeats copy that.
         m, (n, k), rows = self.shape[0], block.shape, self.rows - start
         slots = jnp.full(n, m, jnp.int32)
-        slots = slots.at[rows].set(streams.indices(m), mode="drop", wrap_negative_indices=False)
+        slots = slots.at[rows].set(threefry.indices(m), mode="drop", wrap_negative_indices=False)
         collected = Sparse(block.data, slots[block.rows], block.cols, (m + 1, k)).row_block(0, m)
         sources = slots.at[rows].get(mode="fill", fill_value=m, wrap_negative_indices=False)
         return take_rows(collected, sources) * self.scales(block.dtype)[:, None]
 
     def _matrix(self, dtype: np.dtype) -> Array:
-        chosen = self.rows[:, None] == streams.indices(self.shape[1])
+        chosen = self.rows[:, None] == threefry.indices(self.shape[1])
         return chosen.astype(dtype) * self.scales(dtype)[:, None]
 
 

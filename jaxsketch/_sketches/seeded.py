@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype
+from jaxsketch._base.tiles import fold_tiles, tile_size
+from jaxsketch._kernels import threefry
 from jaxsketch._operands.dense import Dense
-from jaxsketch._operands.tiles import fold_tiles, tile_size
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.sketch import Sketch
 
@@ -43,7 +44,7 @@ class Tiled(Sketch):
         raise NotImplementedError
 
     def _matrix(self, dtype: np.dtype) -> Array:
-        columns = self._columns(streams.indices(self.shape[1])[None], real_dtype(dtype))
+        columns = self._columns(threefry.indices(self.shape[1])[None], real_dtype(dtype))
         return columns.astype(self._result_dtype(dtype))
 
     def _rows(self, block: Array, start: Array | int) -> Array:
@@ -64,11 +65,11 @@ class Entrywise(Tiled):
 
 
 def _add_projected_tile(total: Array, S: Tiled, tile: Array, offset: Array) -> Array:
-    j = offset + streams.indices(tile.shape[1])
+    j = offset + threefry.indices(tile.shape[1])
     return total + tile @ S._columns(j[None], real_dtype(tile.dtype)).T
 
 
 def _add_tile(total: Array, shared: tuple[Tiled, Array], tile: Array, offset: Array) -> Array:
     S, start = shared
-    j = start + offset + streams.indices(len(tile))
+    j = start + offset + threefry.indices(len(tile))
     return total + S._columns(j[None], real_dtype(tile.dtype)) @ tile

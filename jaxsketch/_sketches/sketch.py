@@ -13,11 +13,12 @@ from jax.core import Tracer
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import working_dtype
 from jaxsketch._base.program import arithmetic, program
+from jaxsketch._base.tiles import sum_over_starts
 from jaxsketch._operands.arguments import Matrix, as_columns, as_filled_matrix, as_float
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operands.sharding import sum_over_devices
-from jaxsketch._operands.sparse import Sparse, sum_over_starts
+from jaxsketch._operands.sparse import Sparse
 from jaxsketch._sketches import storage
 
 Family = Callable[[Array, int, int], "Sketch"]

@@ -7,7 +7,6 @@ sketch can be drawn alone. `jax.random.bits` would change with JAX's settings.
 """
 
 import enum
-import functools
 from typing import Any
 
 import jax
@@ -16,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base.xla import stored
+from jaxsketch._kernels.threefry import indices, stored_words, threefry, to_normal, u32, words
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _DOMAIN = 0x6A736B31  # Keeps seeds apart from the keys that split and fold_in derive.
 _SHUFFLE_ROUNDS = 64
 _MAX_REJECTIONS = 64
@@ -27,13 +26,6 @@ _SHUFFLE_PIVOT_LANE = 1
 _SHUFFLE_COIN_LANE = 256
 _UNIFORM_LANE = 512
 FREE_LANE = 1024
-
-# √2·erfinv(u)/u as a polynomial in (w − 5)/(w + 9), where w = −ln(1 − u²); highest power first.
-# A least-squares fit over 0 ≤ w ≤ 16, with a relative error below 3e-8.
-_NORMAL = (
-    7.329780916, 8.062999530, -5.427340387, -7.203540404, 4.824026741, 6.457526794, -0.989011716,
-    -1.483112968, 2.717318755, 2.575503181, 0.710638607, 2.217426403, 4.231093763, 2.941299403,
-)  # fmt: skip
 
 
 class Stream(enum.IntEnum):
@@ -52,30 +44,7 @@ class Stream(enum.IntEnum):
     ROW_SAMPLING = 11
     PROBE = 12
     CAUCHY = 13
-
-
-def _u32(x: Any) -> Array:
-    return jnp.asarray(np.uint32(x)) if isinstance(x, int) else x.astype(jnp.uint32)
-
-
-@jax.jit
-def threefry(seed: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds, bit for bit `jax.extend.random.threefry_2x32`.
-
-    JAX lowers its own to a loop on the CPU. Written out, it fuses into a single kernel that
-    is about seven times as fast.
-    """
-    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
-    a, b = jnp.broadcast_arrays(a + keys[0], b + keys[1])
-    for group in range(5):
-        for turn in _ROTATIONS[group % 2]:
-            a = lax.add(a, b)
-            left = lax.shift_left(b, np.uint32(turn))
-            right = lax.shift_right_logical(b, np.uint32(32 - turn))
-            b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
-        a = a + keys[(group + 1) % 3]
-        b = b + (keys[(group + 2) % 3] + np.uint32(group + 1))
-    return a, b
+    SHIFTED_SIGN = 14
 
 
 @jax.jit
@@ -83,49 +52,12 @@ def _derive(key: Array, stream: Array) -> Array:
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     if data.size == 4:  # An rbg key: hash its second half under its first.
         data = stored(jnp.stack(threefry(data[:2], data[2], data[3])))
-    return stored(jnp.stack(threefry(data, _u32(_DOMAIN), stream)))
+    return stored(jnp.stack(threefry(data, u32(_DOMAIN), stream)))
 
 
 def seed_for(key: Array, stream: Stream) -> Array:
     """The seed that `key` gives to one use."""
     return _derive(key, np.uint32(stream))
-
-
-def words(seed: Array, position: Any, lane: Any) -> Array:
-    """32 random bits at each (position, lane); the two broadcast."""
-    a, b = threefry(seed, _u32(position), _u32(lane))
-    return a ^ b
-
-
-def stored_words(seed: Array, position: Any, lane: Any) -> Array:
-    """`words`, computed once: XLA would otherwise repeat the hash inside each consumer."""
-    return stored(words(seed, position, lane))
-
-
-def indices(count: int) -> Array:
-    """0, …, count − 1 as int32, whatever the x64 flag says."""
-    return jnp.arange(count, dtype=jnp.int32)
-
-
-def to_uniform(bits: Array, dtype: Any) -> Array:
-    """Odd multiples of 2⁻²⁴ in (−1, 1): exact in float32, so every dtype gets the same."""
-    return ((lax.bitcast_convert_type(bits, jnp.int32) >> 7) | 1).astype(dtype) * 2.0**-24
-
-
-def to_normal(bits: Array, dtype: Any) -> Array:
-    """Standard normals, by the inverse CDF. The tails end at ±5.4.
-
-    XLA's `erf_inv` is slower, and is another function in each dtype.
-    """
-    u = to_uniform(bits, dtype)
-    w = -jnp.log((1 - u) * (1 + u))
-    z = (w - 5) / (w + 9)
-    return u * functools.reduce(lambda value, coefficient: value * z + coefficient, _NORMAL)
-
-
-def to_sign(bits: Array, dtype: Any) -> Array:
-    """+1 where the lowest bit is clear, −1 where it is set."""
-    return jnp.where(bits & 1 == 0, np.ones((), dtype), -np.ones((), dtype))
 
 
 def normal(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
@@ -142,11 +74,6 @@ def fixed_normal(shape: tuple[int, int], dtype: Any) -> Array:
     return normal(jnp.array([0x243F6A88, 0x85A308D3], jnp.uint32), shape, dtype)
 
 
-def signs(seed: Array, position: Array, dtype: Any) -> Array:
-    """A random sign at each position."""
-    return stored(to_sign(words(seed, position, 0), dtype))
-
-
 def less(a: tuple[Any, Any], b: tuple[Any, Any]) -> Array:
     """a < b for 64-bit integers held as (high, low) pairs of uint32."""
     return (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
@@ -154,7 +81,7 @@ def less(a: tuple[Any, Any], b: tuple[Any, Any]) -> Array:
 
 def uniform_below(seed: Array, bound: tuple[Any, Any], count: int) -> tuple[Array, Array]:
     """`count` exactly uniform integers below the 64-bit `bound`, by masking and rejecting."""
-    high, low = _u32(bound[0]), _u32(bound[1])
+    high, low = u32(bound[0]), u32(bound[1])
     ones = np.uint32(0xFFFFFFFF)
     masks = jnp.stack([ones >> lax.clz(high), jnp.where(high > 0, ones, ones >> lax.clz(low))])
 
@@ -193,5 +120,5 @@ def sample(seed: Array, count: int, size: int, replace: bool) -> Array:
         return jnp.where(words(seed, jnp.maximum(x, partner), lane) & 1 == 1, partner, x), None
 
     lanes = _SHUFFLE_COIN_LANE + indices(_SHUFFLE_ROUNDS)
-    start = jnp.zeros_like(seed, shape=(count,)) + _u32(indices(count))
+    start = jnp.zeros_like(seed, shape=(count,)) + u32(indices(count))
     return lax.scan(swap_or_not, start, (pivots, lanes))[0].astype(jnp.int32)

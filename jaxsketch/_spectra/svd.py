@@ -109,14 +109,14 @@ def _find_range(
     if test.dtype != A.dtype:  # A complex sketch of a real matrix: use its Hartley form.
         test = test.real + test.imag
 
-    def image(Z: Array) -> _Range:
-        return _Range(Z, *thin_qr(A.dot(Z), A.axes, cutoff))
+    def image(Z: Array, rough: Array | bool) -> _Range:
+        return _Range(Z, *thin_qr(A.dot(Z), A.axes, cutoff, rough))
 
-    def power_step(_: Array, last: _Range) -> _Range:
-        return image(thin_qr(A.hdot(last.Q), (), cutoff)[0])
+    def power_step(i: Array, last: _Range) -> _Range:
+        return image(thin_qr(A.hdot(last.Q), (), cutoff, rough=True)[0], i < steps - 1)
 
     # A sparse test matrix can have dependent columns; orthonormalising fills those in.
-    first = image(test if family is gaussian else thin_qr(test)[0])
+    first = image(test if family is gaussian else thin_qr(test)[0], steps > 0)
     return lax.fori_loop(0, steps, power_step, first)
 
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+from jaxsketch._kernels import threefry
 from jaxsketch._sketches import streams
 from tests.helpers import FALSE_ALARM, KEY
 
@@ -15,7 +16,7 @@ SEED = streams.seed_for(KEY, streams.Stream.PROBE)
 @given(st.lists(st.integers(0, 2**32 - 1), min_size=4, max_size=4))
 def test_threefry_is_jaxs_bit_for_bit(words):
     seed, counter = np.array(words, np.uint32).reshape(2, 2)
-    np.testing.assert_array_equal(streams.threefry(seed, *counter), threefry_2x32(seed, counter))
+    np.testing.assert_array_equal(threefry.threefry(seed, *counter), threefry_2x32(seed, counter))
 
 
 @pytest.mark.parametrize("size", [1, 2, 97, 4096])
@@ -34,5 +35,5 @@ def test_uniform_integers_have_no_modulo_bias(bound):
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 3e-8), (np.float32, 1e-6)])
 def test_normals_are_the_inverse_cdf_out_to_the_last_value(dtype, tol):
     odd = np.r_[np.arange(1 - 2**24, 2**24, 202), np.arange(2**24 - 999, 2**24, 2)]
-    normals = jax.jit(streams.to_normal, static_argnums=1)((odd << 7).astype(np.uint32), dtype)
+    normals = jax.jit(threefry.to_normal, static_argnums=1)((odd << 7).astype(np.uint32), dtype)
     np.testing.assert_allclose(normals, stats.norm.ppf((1 + odd / 2**24) / 2), rtol=tol)

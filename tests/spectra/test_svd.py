@@ -164,6 +164,15 @@ def test_low_rank_keeps_the_noise_of_its_last_columns_out_of_the_gradient(dtype,
         assert_close(gradient(A, dtype(W)), W, tol + 10 * s[20] / s[2])
 
 
+@pytest.mark.parametrize("decay", [0.9, 1e-9])
+def test_a_tall_matrix_of_exact_rank_is_recovered_to_rounding(decay):
+    """Its power steps take the quick QR if the spectrum is mild, and must not if it is steep."""
+    A = with_spectrum(9000, 20, np.geomspace(1, decay, 8))
+    Q, B = jsk.low_rank(KEY, A, 8, power_steps=2)
+    assert_close(Q @ B, A, 1e-14)
+    assert_close(Q.T @ Q, np.eye(8), 1e-14)
+
+
 def test_a_batch_of_gradients_does_not_deadlock_on_two_threads():
     program = """
 import jax, jaxsketch as jsk

@@ -9,10 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._base.program import arithmetic
+from jaxsketch._base.program import arithmetic, current_precision
 
 T = TypeVar("T")
 Step = Callable[[T, Any, Any, Any], T]
+
+TILE_BYTES = 2**23  # Stays in a last-level cache, yet is worth splitting over threads.
+_MIN_ROWS = 8
+_MIN_GRAM_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as making them.
+
+
+def block_rows(width: int, dtype: np.dtype, dense: bool) -> int:
+    """The most rows in a tile of a dense matrix; `dense` if it is for a Gram matrix."""
+    return max(TILE_BYTES // (width * dtype.itemsize), _MIN_GRAM_ROWS if dense else _MIN_ROWS)
 
 
 def tile_size(rows: int, most: int, multiple: int = 1) -> int:
@@ -47,16 +56,12 @@ def fold_tiles(step: Step[T], total: T, shared: Any, arrays: Any, size: int, axi
     zero. With `axis=1`, read columns for rows. `step` must reach traced values through `shared`
     alone, if the fold is to be differentiated.
     """
-    return _run(_Loop(step, size, axis, False, _precision()), total, shared, arrays, None)
+    return _run(_Loop(step, size, axis, False, current_precision()), total, shared, arrays, None)
 
 
 def fold_grid(step: Step[T], total: T, shared: Any, rows: Array, size: int, shift: Any) -> T:
     """`fold_tiles`, with each tile starting `shift` rows before a multiple of `size`; None is 0."""
-    return _run(_Loop(step, size, 0, True, _precision()), total, shared, rows, shift)
-
-
-def _precision() -> str | None:
-    return jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+    return _run(_Loop(step, size, 0, True, current_precision()), total, shared, rows, shift)
 
 
 def _run(loop: _Loop, total: T, shared: Any, arrays: Any, shift: Array | None) -> T:
@@ -133,3 +138,13 @@ def sum_tiles(term: Callable[..., T], arrays: Any, shared: Any, size: int, axis:
 
     shapes = jax.eval_shape(traced_once, jax.tree.map(blank, arrays), np.int32(0), shared)
     return fold_tiles(step, jax.tree.map(jnp.zeros_like, shapes), shared, arrays, size, axis)
+
+
+def sum_over_starts(term: Callable[[Any], T], length: int, size: int) -> T:
+    """Σ term(start) for start = 0, size, … below `length`; the reverse pass recomputes terms."""
+    if size >= length:
+        return term(0)
+    term = jax.checkpoint(term, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, np.int32(0)))
+    starts = jnp.arange(0, length, size, dtype=jnp.int32)
+    return lax.scan(lambda sum_, at: (jax.tree.map(jnp.add, sum_, term(at)), None), zero, starts)[0]

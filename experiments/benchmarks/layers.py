@@ -1,0 +1,93 @@
+"""Contests against the three lines of Cholesky that a user could write instead."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
+
+import jaxsketch as jsk
+from experiments.benchmarks.contest import Compiled, Contest
+from experiments.harness import data
+
+BY_HAND = "Cholesky"
+ONE_SOLVE = "one ridge"
+_QUERIES = 75
+
+
+def by_hand(A: Array, B: Array, ridge: Any) -> Array:
+    n, d = A.shape
+    if n < d:
+        return A.T @ cho_solve(cho_factor(A @ A.T + ridge * jnp.eye(n, dtype=A.dtype)), B)
+    return cho_solve(cho_factor(A.T @ A + ridge * jnp.eye(d, dtype=A.dtype)), A.T @ B)
+
+
+def _distance(result: Any, expected: Any) -> float:
+    return float(np.linalg.norm(np.asarray(result) - expected) / np.linalg.norm(expected))
+
+
+def layer(tasks: int, n: int, d: int, k: int, m: int | None = None) -> Contest:
+    """The value of a loss on the queries, and its gradient in the features and the ridge."""
+    rng = np.random.default_rng(0)
+    A, Q = (rng.standard_normal((tasks, rows, d), np.float32) for rows in (n, _QUERIES))
+    B = A[..., :k] + np.float32(0.1) * rng.standard_normal((tasks, n, k), np.float32)
+    args = jax.device_put(
+        (A, Q, np.float32(1), B) if tasks > 1 else (A[0], Q[0], np.float32(1), B[0])
+    )
+
+    def through(predict: Callable[..., Array]) -> Callable[..., Any]:
+        batched = jax.vmap(predict, (0, 0, None, 0)) if tasks > 1 else predict
+        return jax.value_and_grad(lambda *args: (batched(*args) ** 2).mean(), (0, 1, 2))
+
+    def ours(A: Array, Q: Array, ridge: Array, B: Array) -> Array:
+        S = None if m is None else jsk.countsketch(jax.random.key(0), m, n)
+        return jsk.ridge_layer(S, A, B, Q, ridge=ridge)
+
+    plain = through(lambda A, Q, ridge, B: Q @ by_hand(A, B, ridge))
+    contest = Contest(
+        Compiled(through(ours), *args), {BY_HAND: Compiled(plain, *args)}, "", np.mean
+    )
+    exact = np.asarray(jax.jit(plain)(*(arg.astype(float) for arg in args))[1][1])
+    contest.error_name = "error of the gradient in the queries"
+    contest.error = lambda result: _distance(result[1][1], exact)
+    return contest
+
+
+def damped_wide(n: int, d: int, ridge: float) -> Contest:
+    """A natural-gradient step. The singular values fall from 1 to 1e-7."""
+    rng = np.random.default_rng(0)
+    A, b = np.ascontiguousarray(data.conditioned(rng, d, n, 1e7).T), rng.normal(size=n)
+    # x is the first part of the least-norm solution of [A, √ridge·I] z = b.
+    Q, R = scipy.linalg.qr(np.vstack([A.T, ridge**0.5 * np.eye(n)]), mode="economic")[:2]
+    exact = Q[:d] @ scipy.linalg.solve_triangular(R.T, b, lower=True)
+    args = jax.device_put((A, b, ridge))
+    return Contest(
+        Compiled(lambda A, b, ridge: jsk.lstsq(jax.random.key(0), A, b, ridge=ridge).x, *args),
+        {BY_HAND: Compiled(by_hand, *args)},
+        "relative error",
+        lambda x: _distance(x, exact),
+    )
+
+
+def ridge_path(n: int, d: int, count: int) -> Contest:
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((n, d), np.float32), rng.standard_normal(n, np.float32)
+    ridges = np.geomspace(1e-2, 1e4, count, dtype=np.float32)
+    values, V = np.linalg.eigh(A.T.astype(float) @ A)
+    exact = (b.astype(float) @ A @ V / (values + ridges[:, None])) @ V.T
+    args = jax.device_put((A, b, ridges))
+
+    def ours(A: Array, b: Array, ridge: Array) -> Array:
+        return jsk.lstsq(jax.random.key(0), A, b, ridge=ridge).x
+
+    return Contest(
+        Compiled(jax.vmap(ours, (None, None, 0)), *args),
+        {BY_HAND: Compiled(jax.vmap(by_hand, (None, None, 0)), *args)},
+        "relative error",
+        lambda x: _distance(x, exact if x.ndim == 2 else exact[0]),
+        {ONE_SOLVE: Compiled(ours, *args[:2], args[2][0])},
+    )

@@ -1,0 +1,197 @@
+"""One primitive that runs either a native kernel or its JAX twin, and gives both JAX's rules.
+
+The choice is made when a program is lowered. The twin runs on other platforms, in an export, where
+the compiler partitions the operands, and wherever a derivative is not the same kernel again.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxsketch._base.batches import batch_first, over_batch
+from jaxsketch._base.program import arithmetic, current_precision
+from jaxsketch._kernels import library
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_kernel_p = Primitive("jaxsketch_kernel")
+_kernel_p.multiple_results = True
+
+
+class _Kernel(NamedTuple):
+    twin: Callable[..., Any]
+    fits: Callable[..., bool] | None
+    linear: tuple[int, ...]
+    transposed: Callable[..., Array] | None
+    shares: bool
+
+
+class _Use(NamedTuple):
+    """A kernel with its options, under `rank` batch axes."""
+
+    kernel: _Kernel
+    options: tuple[tuple[str, Any], ...]
+    precision: str | None
+    rank: int = 0
+
+    def __repr__(self) -> str:
+        return self.kernel.twin.__name__
+
+    def batched(self, function: Callable[..., Any], *args: Any) -> list[Array]:
+        with arithmetic(self.precision):
+            return over_batch(functools.partial(function, **dict(self.options)), self.rank, *args)
+
+
+def kernel(
+    *,
+    fits: Callable[..., bool] | None = None,
+    linear: tuple[int, ...] = (),
+    transposed: Callable[..., Array] | None = None,
+    shares: bool = False,
+) -> Callable[[F], F]:
+    """Mark a function as the twin of the C++ kernel of its name.
+
+    It takes arrays of up to two axes, and static keyword options. The kernel is given the numbers
+    among those, in the order that the twin declares them. It runs on float32 and float64.
+
+    Args:
+        fits: Whether the kernel pays, given the shapes of the arrays.
+        linear: The arguments in each of which the function is linear.
+        transposed: The transpose in the first argument, if JAX's would be slow. It takes the
+            cotangent in that one's place, and the option `rows`, that one's length.
+        shares: Whether the twin does better when a batch shares the first argument.
+    """
+
+    def decorate(twin: F) -> F:
+        spec = _Kernel(twin, fits, linear, transposed, shares)
+        code = twin.__code__
+        names = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
+
+        @functools.wraps(twin)
+        def call(*args: Any, **options: Any) -> Any:
+            ordered = tuple((name, options[name]) for name in names)
+            results = _kernel_p.bind(*args, use=_Use(spec, ordered, current_precision()))
+            return results[0] if len(results) == 1 else tuple(results)
+
+        return cast(F, call)
+
+    return decorate
+
+
+def is_native(dtype: Any) -> bool:
+    """Whether kernels are likely to run on arrays of this dtype, for a cost model to plan by."""
+    real = dtype in (np.float32, np.float64)
+    return real and jax.default_backend() == "cpu" and library.in_use() is not None
+
+
+@functools.partial(jax.jit, static_argnames="use", inline=True)
+def _twin(*args: Any, use: _Use) -> list[Array]:
+    return use.batched(use.kernel.twin, *args)
+
+
+@functools.partial(jax.jit, static_argnames="use")
+def _alone(*args: Any, use: _Use) -> list[Array]:
+    return _kernel_p.bind(*args, use=use)
+
+
+def _eagerly(*args: Any, use: _Use) -> list[Array]:
+    with jax.disable_jit(False):
+        return _alone(*args, use=use)
+
+
+def _shapes(*avals: Any, use: _Use) -> Any:
+    return jax.make_jaxpr(functools.partial(_twin, use=use))(*avals).out_avals
+
+
+def _on_whole_arrays(context: Any) -> bool:
+    """Whether each device runs by itself. A partitioner would gather a custom call's operands."""
+    if hasattr(context, "manual_axes"):
+        mesh = context.mesh
+        return all(mesh.shape[a] == 1 or a in context.manual_axes for a in mesh.axis_names)
+    return getattr(context, "num_devices", None) == 1
+
+
+def _can_run(ctx: Any, use: _Use) -> bool:
+    module, dtype, avals = ctx.module_context, ctx.avals_out[0].dtype, ctx.avals_in
+    return (
+        not module.lowering_parameters.for_export
+        and _on_whole_arrays(module.axis_context)
+        and dtype in (np.float32, np.float64)
+        and all(aval.dtype in (dtype, np.int32, np.uint32) for aval in avals)
+        and all(aval.size for aval in (*avals, *ctx.avals_out))
+        and (not use.kernel.fits or use.kernel.fits(*(aval.shape[use.rank :] for aval in avals)))
+    )
+
+
+_lower_twin = mlir.lower_fun(_twin, multiple_results=True)
+
+
+def _lower_for_cpu(ctx: Any, *args: Any, use: _Use) -> Any:
+    name = library.in_use() if _can_run(ctx, use) else None
+    if name is None:
+        return _lower_twin(ctx, *args, use=use)
+    numbers = [value for _, value in use.options if not isinstance(value, np.dtype)]
+    return jax.ffi.ffi_lowering(library.target(name))(
+        ctx,
+        *args,
+        kernel=use.kernel.twin.__name__,
+        batch_rank=np.int64(use.rank),
+        options=np.array([*numbers, 0], np.float64),  # XLA refuses an empty one.
+    )
+
+
+def _replaced(args: Any, changes: dict[int, Any]) -> list[Any]:
+    return [changes.get(i, arg) for i, arg in enumerate(args)]
+
+
+def _jvp(primals: Any, tangents: Any, *, use: _Use) -> tuple[Any, Any]:
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    if moving.keys() <= set(use.kernel.linear):
+        terms = [_kernel_p.bind(*_replaced(primals, {i: t}), use=use) for i, t in moving.items()]
+        changes = [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+    else:
+        changes = jax.jvp(
+            lambda own: _twin(*_replaced(primals, own), use=use),
+            ({i: primals[i] for i in moving},),
+            (moving,),
+        )[1]
+    return _kernel_p.bind(*primals, use=use), changes
+
+
+def _transpose(cotangents: Any, *args: Any, use: _Use) -> list[Any]:
+    (i,) = (i for i, arg in enumerate(args) if ad.is_undefined_primal(arg))
+    cotangents, aval = [*map(ad.instantiate_zeros, cotangents)], args[i].aval
+    if i == 0 and use.kernel.transposed:
+        function = functools.partial(use.kernel.transposed, rows=aval.shape[use.rank])
+        (result,) = use.batched(function, *cotangents, *args[1:])
+        shared = [axis for axis in range(use.rank) if aval.shape[axis] == 1]
+        result = result.sum(shared, keepdims=True)
+    else:
+        zeros = ad.instantiate_zeros(ad.Zero(aval))
+        pullback = jax.vjp(lambda x: _twin(*_replaced(args, {i: x}), use=use), zeros)[1]
+        (result,) = pullback(cotangents)
+    return _replaced([None] * len(args), {i: result})
+
+
+def _batched(args: Any, axes: Any, *, use: _Use) -> tuple[Any, Any]:
+    if use.kernel.shares and axes[0] is None:
+        results = jax.vmap(functools.partial(_twin, use=use), tuple(axes))(*args)
+    else:
+        results = _kernel_p.bind(*batch_first(args, axes), use=use._replace(rank=use.rank + 1))
+    return results, [0] * len(results)
+
+
+_kernel_p.def_impl(_eagerly)
+_kernel_p.def_abstract_eval(_shapes)
+mlir.register_lowering(_kernel_p, _lower_twin)
+mlir.register_lowering(_kernel_p, _lower_for_cpu, "cpu")
+ad.primitive_jvps[_kernel_p] = _jvp
+ad.primitive_transposes[_kernel_p] = _transpose
+batching.primitive_batchers[_kernel_p] = _batched
