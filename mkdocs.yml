@@ -10,6 +10,7 @@ nav:
   - Theory, measured: theory.md
   - Devices, hosts and streams: scaling.md
   - Performance: performance.md
+  - Native kernels: kernels.md
   - Coming from other libraries: migrating.md
   - API: api.md
   - Contributing: contributing.md

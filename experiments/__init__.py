@@ -1,4 +1,4 @@
-"""Measurements of jaxsketch, through its public API. Run one as `python -m experiments.NAME`."""
+"""Measurements of jaxsketch. Run one as `python -m experiments.NAME`."""
 
 SCRIPTS = (
     "jl",

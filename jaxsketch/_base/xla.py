@@ -33,14 +33,18 @@ def stored(x: T) -> T:
     return lax.platform_dependent(x, cpu=through_a_branch, default=lax.optimization_barrier)
 
 
-@jax.jit
 def short_sums(*terms: Array) -> list[Array]:
     """The sums down the first axis of short arrays of one shape, in a single kernel.
 
     Plain sums compile to three kernels each, and a solver full of them takes seconds to compile.
     """
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    return list(lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,)))
+    return list(lax.reduce(terms, zeros, _add_each, (0,)))
+
+
+def _add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Not a lambda: outside jit, each new one would compile again."""
+    return tuple(map(lax.add, a, b))
 
 
 def identity(d: int, dtype: Any) -> Array:
