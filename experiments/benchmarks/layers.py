@@ -62,7 +62,7 @@ def damped_wide(n: int, d: int, ridge: float) -> Contest:
     rng = np.random.default_rng(0)
     A, b = np.ascontiguousarray(data.conditioned(rng, d, n, 1e7).T), rng.normal(size=n)
     # x is the first part of the least-norm solution of [A, √ridge·I] z = b.
-    Q, R = scipy.linalg.qr(np.vstack([A.T, ridge**0.5 * np.eye(n)]), mode="economic")[:2]
+    Q, R = np.linalg.qr(np.vstack([A.T, ridge**0.5 * np.eye(n)]))
     exact = Q[:d] @ scipy.linalg.solve_triangular(R.T, b, lower=True)
     args = jax.device_put((A, b, ridge))
     return Contest(

@@ -73,7 +73,10 @@ def sparse_problem(n: int, d: int, per_row: int, kappa: float) -> tuple[Any, np.
     rng, shape = np.random.default_rng(0), (n, per_row // 2, 1)
     pairs = rng.integers(d // 2, size=shape, dtype=np.int32)
     apart = np.geomspace(1, 1 / kappa, d // 2)[pairs] * rng.normal(size=shape)
-    values, cols = rng.normal(size=shape) + apart * [1, -1], 2 * pairs + np.int32([0, 1])
+    values, cols = (
+        rng.normal(size=shape) + apart * [1, -1],
+        2 * pairs + np.arange(2, dtype=np.int32),
+    )
     starts = np.arange(n + 1, dtype=np.int32) * per_row
     A = scipy.sparse.csr_array((values.ravel(), cols.ravel(), starts), (n, d))
     A.sum_duplicates()

@@ -103,7 +103,7 @@ def l1_regression(
     tol = None if tol is None else checks.real_scalar("tol", tol)
     if max_steps is None:
         max_steps = 3000 + 100 * min(A.shape)
-    budget = np.int32(checks.integer("max_steps", max_steps, low=0))
+    budget: Any = np.int32(checks.integer("max_steps", max_steps, low=0))
     return _l1_regression(A, B, as_weights(weights, A.shape[0]), key, quantile, tol, budget, m=m)
 
 

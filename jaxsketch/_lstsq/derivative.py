@@ -182,7 +182,7 @@ class _WideSystem(_System):
     def __init__(self, raw: Data, keep: Array | None, problem: Wide, setup: Setup) -> None:
         super().__init__(raw, keep, problem, setup)
         self.unit, self.lift = problem.unit, functools.partial(problem.lift, setup.cap)
-        self.roots = None if raw.weights is None else root(raw.weights)
+        self.roots: Any = None if raw.weights is None else root(raw.weights)
 
     def down(self, X: Array) -> Array:
         return _times(self.roots, self.data.A.dot(X))
@@ -194,7 +194,7 @@ class _WideSystem(_System):
         return self.down(self.up(Z)) + self.data.ridge * (1 / self.unit) * Z
 
     def root_change(self, d: Data) -> Array:
-        return divide(d.weights, 2 * self.roots)  # pyright: ignore[reportOptionalOperand]
+        return divide(d.weights / 2, self.roots)
 
     def null_change(self, d: Data, N: Array) -> Array:
         F = jnp.zeros_like(N, shape=(self.data.A.shape[1], len(N)))

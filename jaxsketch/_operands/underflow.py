@@ -26,11 +26,13 @@ class Extent(NamedTuple):
 
     def joined(self, other: "Extent") -> "Extent":
         """The extent of two blocks of rows together."""
-        return Extent(*np.maximum(self[:2], other[:2]), self.dtype)
+        largest, flushed = np.maximum(self[:2], other[:2])
+        return Extent(largest, flushed, self.dtype)
 
     def whole(self) -> "Extent":
         """The extent of all the columns together."""
-        return Extent(*np.max(self[:2], axis=1, keepdims=True, initial=0), self.dtype)
+        largest, flushed = np.max(self[:2], axis=1, keepdims=True, initial=0)
+        return Extent(largest, flushed, self.dtype)
 
     def lost(self) -> np.ndarray:
         """The columns that change by more than rounding."""
@@ -78,7 +80,7 @@ class Tally:
 
     found: Extent
 
-    def add(self, block: np.ndarray) -> None:
+    def add(self, block: Any) -> None:
         new = extent(Dense(block))
         self.found = new.joined(getattr(self, "found", new))
 
@@ -95,13 +97,13 @@ def check_whole(name: str, found: Extent) -> None:
     """Refuse a matrix that would be lost as a whole."""
     whole = found.whole()
     if len(whole.lost()):
-        raise _refuse(name, whole.flushed[0], found.dtype)
+        raise _refuse(name, float(whole.flushed[0]), found.dtype)
 
 
 def check_columns(name: str, found: Extent, line: str = "column") -> None:
     """Refuse a matrix that would lose a column."""
     for j in found.lost()[:1]:
-        raise _refuse(f"{line} {j} of {name}", found.flushed[j], found.dtype)
+        raise _refuse(f"{line} {j} of {name}", float(found.flushed[j]), found.dtype)
 
 
 def _rows_are_independent(A: Any) -> bool:

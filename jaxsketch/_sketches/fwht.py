@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsketch._base import checks
@@ -33,7 +32,7 @@ def fwht(x: Any, axis: int = 0) -> Array:
             f"x has length {n} along axis {axis}, which is not a power of two. Pad it with zeros "
             f"to {1 << n.bit_length()}."
         )
-    if isinstance(x, np.ndarray):
+    if not isinstance(x, Array):
         underflow.check_whole("x", underflow.extent(Dense(x.reshape(-1, 1))))
     return _fwht(x, axis=axis)
 
