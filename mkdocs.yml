@@ -5,6 +5,7 @@ nav:
   - Choosing a sketch and m: sketches.md
   - Least squares: least-squares.md
   - Derivatives and layers: derivatives.md
+  - Operators and pytrees: operators.md
   - ℓ1 and quantile regression: l1.md
   - Low rank, traces and products: spectra.md
   - Theory, measured: theory.md

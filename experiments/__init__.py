@@ -9,4 +9,5 @@ SCRIPTS = (
     "products",
     "l1",
     "training",
+    "gauss_newton",
 )

@@ -14,6 +14,8 @@ from jaxsketch._lstsq.lstsq import lstsq
 from jaxsketch._lstsq.preconditioner import Preconditioner, preconditioner
 from jaxsketch._lstsq.result import LstsqResult
 from jaxsketch._lstsq.sketched import SketchedResult, ridge_layer, sketch_and_solve
+from jaxsketch._operands.operator import Operator, operator
+from jaxsketch._psd.solve import SolveResult, solve_psd
 from jaxsketch._sketches.dense import achlioptas, gaussian, orthogonal, rademacher
 from jaxsketch._sketches.families import FAMILIES
 from jaxsketch._sketches.fourier import srct, srft
@@ -22,6 +24,7 @@ from jaxsketch._sketches.hadamard import fjlt, srht
 from jaxsketch._sketches.hashing import countsketch, shifted_sign, sparse_sign
 from jaxsketch._sketches.sampling import row_sampling
 from jaxsketch._sketches.sketch import Sketch
+from jaxsketch._spectra.nystrom import Nystrom, nystrom
 from jaxsketch._spectra.svd import low_rank, svd
 from jaxsketch._spectra.trace import trace
 
@@ -32,9 +35,12 @@ __all__ = [
     "DistortionCurve",
     "L1Result",
     "LstsqResult",
+    "Nystrom",
+    "Operator",
     "Preconditioner",
     "Sketch",
     "SketchedResult",
+    "SolveResult",
     "Status",
     "achlioptas",
     "approx_leverage_scores",
@@ -55,6 +61,8 @@ __all__ = [
     "lstsq",
     "matmul_probs",
     "monte_carlo",
+    "nystrom",
+    "operator",
     "orthogonal",
     "pairwise_distortion",
     "preconditioner",
@@ -63,6 +71,7 @@ __all__ = [
     "row_sampling",
     "shifted_sign",
     "sketch_and_solve",
+    "solve_psd",
     "sparse_sign",
     "srct",
     "srft",

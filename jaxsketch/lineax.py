@@ -1,5 +1,6 @@
 """`jsk.lstsq` as a solver for lineax, which must be installed. Nothing else imports it."""
 
+import contextlib
 from typing import Any
 
 import equinox as eqx
@@ -10,27 +11,37 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsketch._base import checks
-from jaxsketch._base.numerics import adjoint, real_dtype, scale_targets, target_scale, working_dtype
+from jaxsketch._base.numerics import real_dtype, scale_targets, target_scale
 from jaxsketch._base.program import program
 from jaxsketch._base.status import Status
-from jaxsketch._lstsq.plan import make_plan
+from jaxsketch._lstsq import unfactored
+from jaxsketch._lstsq.derivative import Data
+from jaxsketch._lstsq.lstsq import Options, least_squares
+from jaxsketch._lstsq.plan import formed, make_plan, needs_no_factor
 from jaxsketch._lstsq.problem import Setup
-from jaxsketch._lstsq.result import LstsqResult, first_column, report
+from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
 from jaxsketch._lstsq.solver import solve
 from jaxsketch._lstsq.start import first_factor
 from jaxsketch._lstsq.tall import Tall
 from jaxsketch._lstsq.wide import Wide
+from jaxsketch._operands.arguments import as_float, as_op
 from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.sketch import Family, check_family
 
 __all__ = ["SketchedLstsq"]
 
 
+_SMALL = (
+    2**20
+)  # Entries up to which lineax may form a matrix, and the identity that it starts from.
+
+
 class _State(eqx.Module):
     """The operator is T or Tᴴ, perhaps conjugated. One factor of the tall T serves all four."""
 
-    T: Array
-    setup: Setup
+    T: Operand
+    setup: Setup | None  # LSMR has none.
     wide: bool = eqx.field(static=True)
     conjugated: bool = eqx.field(static=True)
     structures: tuple[Any, Any] = eqx.field(static=True)  # The flattened input and output.
@@ -39,7 +50,8 @@ class _State(eqx.Module):
 class SketchedLstsq(lx.AbstractLinearSolver):
     """A lineax solver that returns A⁺b for an operator of any shape and rank.
 
-    It forms the operator's matrix and factors once; the solves in a derivative reuse that.
+    It takes the route that `jsk.lstsq` would, so a large function, Jacobian or pytree operator is
+    never formed. It factors once, and the solves in a derivative reuse that.
 
     Args:
         key: A PRNG key.
@@ -66,10 +78,12 @@ class SketchedLstsq(lx.AbstractLinearSolver):
         self._m = None if m is None else checks.integer("m", m)
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _State:
-        A = jax.lax.stop_gradient(operator.as_matrix())
-        A, wide = A.astype(working_dtype(A.dtype)), A.shape[0] < A.shape[1]
-        T = adjoint(A) if wide else A
-        setup = _factor(T, self._key, sketch=self._sketch, m=self._m)
+        A = jax.lax.stop_gradient(_operand(operator))
+        wide, free = A.shape[0] < A.shape[1], self._sketch is None and self._m is None
+        if free and needs_no_factor(A):
+            T, setup = A.H if wide else A, None
+        else:
+            T, setup = _factor(A, self._key, sketch=self._sketch, m=self._m)
         sides = map(jax.tree.flatten, (operator.in_structure(), operator.out_structure()))
         return _State(T, setup, wide, False, tuple((tuple(x), tree) for x, tree in sides))  # pyright: ignore[reportArgumentType]
 
@@ -113,29 +127,44 @@ class SketchedLstsq(lx.AbstractLinearSolver):
         return False
 
 
+def _operand(operator: lx.AbstractLinearOperator) -> Operand:
+    if max(operator.in_size(), operator.out_size()) * operator.in_size() > _SMALL:
+        # What lineax allows and `jsk.operator` does not, such as a loop, has to be formed.
+        with contextlib.suppress(TypeError, ValueError):
+            return as_float(as_op("operator", operator))
+    return as_float(Dense(operator.as_matrix()))
+
+
 def _typed(key: Array) -> Array:
     return jax.random.wrap_key_data(key, impl="threefry2x32" if key.size == 2 else "rbg")
 
 
 @program
-def _factor(T: Array, key: Array, *, sketch: Family | None, m: int | None) -> Setup:
-    problem = Wide.of(Dense(T).H, jnp.zeros((), real_dtype(T.dtype)))  # Its factor serves both.
-    return first_factor(_typed(key), problem, None, make_plan(Dense(T), 1, family=sketch, m=m))[0]
+def _factor(
+    A: Operand, key: Array, *, sketch: Family | None, m: int | None
+) -> tuple[Operand, Setup]:
+    A = formed(A)
+    T = A.H if A.shape[0] < A.shape[1] else A
+    problem = Wide.of(T.H, jnp.zeros((), real_dtype(T.dtype)))  # Its factor serves both.
+    return T, first_factor(_typed(key), problem, None, make_plan(T, 1, family=sketch, m=m))[0]
 
 
 @program
 def _solve(
-    T: Array,
+    T: Operand,
     b: Array,
     key: Array,
-    setup: Setup,
+    setup: Setup | None,
     *,
     wide: bool,
     sketch: Family | None,
     m: int | None,
 ) -> LstsqResult:
-    scale, ridge = target_scale(b[:, None]), jnp.zeros_like(setup.distortion)
-    problem = Wide.of(Dense(T).H, ridge) if wide else Tall(Dense(T), ridge)
-    plan = make_plan(Dense(T), 1, family=sketch, m=m)
-    solution = solve(_typed(key), problem, scale_targets(b[:, None], scale), (setup, None), plan)
-    return first_column(report(solution, solution.iterate[0], solution.residual_norm, scale))
+    B, key, ridge = b[:, None], _typed(key), jnp.zeros((), real_dtype(T.dtype))
+    if setup is None:
+        data, options = Data(T.H if wide else T, B, ridge, None), Options(method="lsmr")
+        return first_column(least_squares(data, key, options, max_steps=unfactored.MAX_STEPS))
+    scale, plan = target_scale(B), make_plan(T, 1, family=sketch, m=m)
+    problem = Wide.of(T.H, ridge) if wide else Tall(T, ridge)
+    solution = solve(key, problem, scale_targets(B, scale), (setup, None), plan)
+    return first_column(report(from_solution(solution), scale))

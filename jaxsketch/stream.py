@@ -11,7 +11,7 @@ from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype, working_dtype
 from jaxsketch._base.program import arithmetic
 from jaxsketch._lstsq.plan import make_plan
-from jaxsketch._lstsq.result import LstsqResult, first_column, report
+from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
 from jaxsketch._lstsq.solver import solve
 from jaxsketch._lstsq.start import first_factor
 from jaxsketch._lstsq.tall import Tall
@@ -124,5 +124,5 @@ def lstsq(
         start = first_factor(key, problem, targets, plan)
         (underflow.check_whole if ridge else underflow.check_columns)("A", source.tally.found)
         solution = solve(key, problem, targets, start, plan)
-        result = report(solution, solution.iterate[0], solution.residual_norm, source.scale)
+        result = report(from_solution(solution), source.scale)
     return first_column(result) if len(b.shape) == 1 else result

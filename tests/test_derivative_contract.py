@@ -41,6 +41,16 @@ def ours_lstsq(A, b, ridge, weights=None):
     return result.x, result.residual_norm
 
 
+def ours_lsmr(A, b, ridge, weights):
+    result = jsk.lstsq(KEY, A, b, ridge=ridge, weights=weights, method="lsmr")
+    return result.x, result.residual_norm
+
+
+def ours_nystrom(L):
+    values, V = jsk.nystrom(KEY, L @ L.T, D)
+    return (V * values) @ V.T
+
+
 def ours_l1(A, b, quantile):
     result = jsk.l1_regression(KEY, A, b, quantile=quantile)
     return result.x, result.loss
@@ -161,6 +171,21 @@ CASES = {
         lambda weights: ours_lstsq(WIDE / 8, B[:D], RIDGE, weights),
         lambda weights: fit(WIDE / 8, B[:D], RIDGE, weights),
         {"weights": np.exp(B[:D])},
+    ),
+    "lstsq, lsmr": Case(ours_lsmr, fit, {"A": A, "b": B, "ridge": RIDGE, "weights": np.exp(B)}),
+    "lstsq, lsmr and wide": Case(
+        ours_lsmr, fit, {"A": A.T, "b": B[:D], "ridge": RIDGE, "weights": np.exp(B[:D])}
+    ),
+    "nystrom": Case(ours_nystrom, lambda L: L @ L.T, {"L": A}),
+    "operator": Case(
+        lambda A: ours_lstsq(jsk.operator(lambda v: jnp.sin(A) @ v, A[0]), B, RIDGE),
+        lambda A: fit(np.sin(A), B, RIDGE),
+        {"A": A},
+    ),
+    "solve_psd": Case(
+        lambda L, b, ridge: jsk.solve_psd(KEY, L @ L.T, b, ridge=ridge).x,
+        lambda L, b, ridge: np.linalg.solve(L @ L.T + ridge * np.eye(N), b),
+        {"L": A, "b": B, "ridge": RIDGE},
     ),
     "monte_carlo": Case(
         mean_image,

@@ -2,10 +2,11 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
+import optimistix as optx
 import pytest
 
 from jaxsketch.lineax import SketchedLstsq
-from tests.helpers import KEY, assert_close, directional_difference, random
+from tests.helpers import KEY, assert_close, directional_difference, random, spec, working_memory
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -37,3 +38,39 @@ def test_a_singular_operator_on_pytrees_and_a_failure():
     )
     assert good.result == lx.RESULTS.successful and bad.result != lx.RESULTS.successful
     assert_close([good.value["p"], good.value["q"][0]], [2, 2], 1e-14)
+
+
+@pytest.mark.parametrize(("n", "d"), [(2_000_000, 200), (100_000, 100_000)])
+def test_a_large_jacobian_is_never_formed(n, d):
+    def fit(scales, b):
+        J = lx.JacobianLinearOperator(lambda v, _: scales * jnp.resize(v**2, n), jnp.ones(d))
+        return lx.linear_solve(J, b, SketchedLstsq(KEY)).value
+
+    assert working_memory(fit, spec(n), spec(n)) < min(n * d, 10**9) * 8 / 6
+
+
+def test_a_large_wide_operator_and_its_gradient():
+    b = random(2100)
+
+    def first(scales):
+        operator = lx.FunctionLinearOperator(lambda p: scales * p[0] + p[1], (spec(2100),) * 2)
+        return lx.linear_solve(operator, b, SketchedLstsq(KEY)).value[0].sum()
+
+    found, expected = (
+        jax.jit(jax.value_and_grad(f))(np.linspace(1, 2, 2100))
+        for f in (first, lambda scales: (scales * b / (1 + scales**2)).sum())
+    )
+    assert_close(found[0], expected[0], 1e-12)
+    assert_close(found[1], expected[1], 1e-12)
+
+
+def test_levenberg_marquardt_of_optimistix_runs_on_it():
+    times = np.linspace(0, 2, 400_000)
+    data = 3 * np.exp(-0.7 * times) + 0.5
+
+    def residuals(p, _):
+        return p["size"] * jnp.exp(-p["shape"][0] * times) + p["shape"][1] - data
+
+    solver = optx.LevenbergMarquardt(1e-10, 1e-10, linear_solver=SketchedLstsq(KEY))
+    fit = optx.least_squares(residuals, solver, {"size": jnp.ones(()), "shape": jnp.ones(2)}).value
+    assert_close([fit["size"], *fit["shape"]], [3, 0.7, 0.5], 1e-9)

@@ -39,6 +39,8 @@ def describe(name, value):
         yield from (f"{name}.{member.name} = {member.value}" for member in value)
     elif value is jaxsketch.lineax.SketchedLstsq:  # Its methods are lineax's to define.
         yield signature(name, value.__init__)
+    elif inspect.isclass(value) and issubclass(value, tuple):  # Its order is public too.
+        yield f"{name}({', '.join(value._fields)})"
     elif inspect.isclass(value):
         for member in {*dir(value), *(field.name for field in dataclasses.fields(value))}:
             if not member.startswith("_"):

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
 
-from experiments.benchmarks import layers, sketches, solvers
+from experiments.benchmarks import layers, operators, sketches, solvers
 from experiments.benchmarks.contest import Contest
 
 N, D, M = 131_072, 512, 4096
@@ -22,6 +23,8 @@ CASES: dict[str, Callable[[], Contest]] = {
     **{f"lstsq {n:,}×{d:,}": partial(solvers.lstsq, n, d, small=True) for n, d in SMALL},
     "lstsq 1,000×100, κ = 1e11": partial(solvers.lstsq, 1000, 100, 1e11, small=True),
     "lstsq sparse 1,000,000×500": partial(solvers.sparse_lstsq, 1_000_000, 500, 10),
+    "lstsq sparse 300,000×20,000": partial(operators.sparse_lsmr, 300_000, 20_000, 10),
+    "solve_psd, kernel of 10,000 points": partial(operators.kernel_ridge, 10_000, 4, 2, 1e-3, 1e-8),
     "lstsq value and gradient, 131,072×512": partial(solvers.lstsq_gradient, N, D),
     "layer 32 of 25×640": partial(layers.layer, 32, 25, 640, 5),
     "layer 64 of 256×12": partial(layers.layer, 64, 256, 12, 1),
@@ -35,6 +38,8 @@ CASES: dict[str, Callable[[], Contest]] = {
     "srht 131,072×512, float32": partial(sketches.srht, N, D, M),
     "shifted_sign 131,072×512": partial(sketches.shifted_sign, N, D, M),
     "shifted_sign of 80 million floats": partial(sketches.shifted_sign, 80_000_000, 1, M, 1),
+    "apply_tree of 82 million floats": partial(operators.tree, M, np.float32),
+    "apply_tree of 82 million bfloats": partial(operators.tree, M, jnp.bfloat16),
     "countsketch of sparse 1,000,000×500": partial(
         sketches.sparse_countsketch, 1_000_000, 500, 5_000_000, M
     ),

@@ -85,3 +85,25 @@ batching.primitive_batchers[_attach_p] = _batched
 def change(x: Array) -> Array:
     """Zero, with the derivatives of x. Unlike x − stop_gradient(x), it never computes x."""
     return attach(lambda _, __, tangents, ___: tangents[0], jnp.zeros_like(x), (x,))
+
+
+def along(function: Callable[[Any], T], point: Any, direction: Any) -> T:
+    """The derivative of `function` at a pytree. In `direction`, None marks any constant part."""
+
+    def spelt_out(change: Any, part: Any) -> Any:
+        return jax.tree.map(lambda _: None, part) if change is None else change
+
+    leaves, tree = jax.tree.flatten(point)
+    changes = tree.flatten_up_to(
+        jax.tree.map(spelt_out, direction, point, is_leaf=lambda part: part is None)
+    )
+    moving = {
+        i: change
+        for i, change in enumerate(changes)
+        if change is not None and jnp.issubdtype(change.dtype, jnp.inexact)
+    }
+
+    def of_moving(own: dict[int, Array]) -> T:
+        return function(tree.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]

@@ -16,7 +16,8 @@ class Status(enum.IntEnum):
         RANK_LOST: The sketch has lower rank than the matrix, so the answer ignores a direction.
         NONFINITE: The input holds a NaN or an infinity, or the answer overflows.
         STALLED: Rounding errors keep the answer from its tolerance, or hide which solution has the
-            least norm.
+            least norm; or a system is singular, and has no solution.
+        INDEFINITE: A matrix that should be positive semidefinite has a negative eigenvalue.
     """
 
     CONVERGED = 0
@@ -24,13 +25,21 @@ class Status(enum.IntEnum):
     RANK_LOST = 2
     NONFINITE = 3
     STALLED = 4
+    INDEFINITE = 5
 
 
 _ADVICE = {
-    Status.MAX_STEPS: "the step limit came first; raise max_steps or m, or loosen tol",
+    Status.MAX_STEPS: "the step limit came first; raise max_steps, m or rank, or loosen tol",
     Status.RANK_LOST: "the sketch lost rank; raise m, or use a family such as sparse_sign",
-    Status.NONFINITE: "a NaN, an infinity or a negative ridge or weight came in, or x overflows",
-    Status.STALLED: "rounding errors exceed tol; loosen it, rescale the data or use float64",
+    Status.NONFINITE: (
+        "a NaN, an infinity, a negative ridge or weight, or an operator that is not linear or has "
+        "a wrong rmatvec came in, or x overflows"
+    ),
+    Status.STALLED: (
+        "rounding errors exceed tol, or the system is singular; loosen tol, add a ridge, rescale "
+        "the data or use float64"
+    ),
+    Status.INDEFINITE: "the matrix has negative curvature; raise the ridge, or use lstsq",
 }
 
 

@@ -82,6 +82,8 @@ def _fold(loop: _Loop, total: T, shared: Any, arrays: Any, shift: Array | None) 
         rows = start + jnp.arange(size, dtype=jnp.int32)
 
         def sliced(array: Array) -> Array:
+            if array.dtype == jnp.bfloat16:  # Else XLA widens all of it, ahead of the loop.
+                array = lax.optimization_barrier((array, start))[0]
             return lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
 
         def cut(array: Array) -> Array:

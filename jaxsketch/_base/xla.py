@@ -1,5 +1,6 @@
 """Helpers that exist only for the compiler's sake. Each says what it prevents."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -31,6 +32,21 @@ def stored(x: T) -> T:
         return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), x)
 
     return lax.platform_dependent(x, cpu=through_a_branch, default=lax.optimization_barrier)
+
+
+def in_turn(step: Callable[[T, Any], T], total: T, data: Any) -> T:
+    """`step(total, data)`, of which XLA can begin no part before it has `total`.
+
+    Otherwise it may make the copies for all the steps of a chain first, and hold them at once.
+    """
+
+    def through_a_branch(total: T, data: Any) -> T:
+        return lax.cond(lax.optimization_barrier(True), step, lambda total, _: total, total, data)
+
+    def after_a_barrier(total: T, data: Any) -> T:
+        return step(*lax.optimization_barrier((total, data)))
+
+    return lax.platform_dependent(total, data, cpu=through_a_branch, default=after_a_barrier)
 
 
 def short_sums(*terms: Array) -> list[Array]:

@@ -58,16 +58,16 @@ def _tangent(value: Any, inputs: Any, tangents: Any, constants: Any) -> Any:
     raw, X = Data(*inputs), iterate[0]
     kind = _WideSystem if isinstance(problem, Wide) else _TallSystem
     system = kind(raw, rows_to_keep(raw.A, raw.B, X, raw.weights), problem, setup)
-    data, d = system.data, system.wiped(Data(*tangents))
+    data, d = system.data, system.changes(tangents)
     R = data.B - data.A.dot(X)
     moved, changes = system.tangent(d, iterate, R)
-    slope = (_times(data.weights, R).conj() * (moved - data.A.dot(changes[0]))).real
+    slope = (times(data.weights, R).conj() * (moved - data.A.dot(changes[0]))).real
     slope = slope if d.weights is None else slope + d.weights[:, None] * abs2(R) / 2
     poison = jnp.where(status == Status.CONVERGED, 1, jnp.nan).astype(residual_norm.dtype)
     return jax.tree.map(lambda part: part * poison, (changes, divide(slope.sum(0), residual_norm)))
 
 
-def _times(factors: Array | None, M: Array) -> Array:
+def times(factors: Array | None, M: Array) -> Array:
     """Unlike `scale_rows`, this keeps the derivative in a factor that is zero."""
     return M if factors is None else factors[:, None] * M
 
@@ -83,6 +83,11 @@ class _System:
 
     def wiped(self, data: Data) -> Data:
         return Data(*wiped(data.A, data.B, self.keep), *data[2:])
+
+    def changes(self, tangents: Any) -> Data:
+        """The tangents of the data, with that of A as a matrix."""
+        d = Data(*tangents)
+        return self.wiped(d if d.A is None else d._replace(A=self.raw.A.tangent(d.A)))
 
     def tangent(self, d: Data, iterate: Iterate, R: Array) -> tuple[Array, Iterate]:
         """db − dA x, and the tangent of the iterate."""
@@ -134,7 +139,7 @@ class _System:
 
         def tangent(W: Array, inputs: Any, tangents: Any, constants: Any) -> Array:
             system = kind(Data(*inputs), *constants)
-            P, d = system.setup.P._replace(matrix=W), system.wiped(Data(*tangents))
+            P, d = system.setup.P._replace(matrix=W), system.changes(tangents)
             Z = system.inverse(P, system.null_change(d, jnp.where(P.kept.T, 0, W)))
             return P.null_part(Z) - Z
 
@@ -148,7 +153,7 @@ class _TallSystem(_System):
         self.unit = binary_scale(jnp.sqrt(setup.P.scale.max()) * jnp.sqrt(setup.P.scale.min()))
 
     def _back(self, images: Array) -> Array:
-        return self.data.A.hdot(_times(self.data.weights, images) * (1 / self.unit))
+        return self.data.A.hdot(times(self.data.weights, images) * (1 / self.unit))
 
     def gram(self, Z: Array) -> Array:
         return self._back(self.data.A.dot(Z)) + self.data.ridge * (1 / self.unit) * Z
@@ -165,12 +170,10 @@ class _TallSystem(_System):
             Y = when(
                 P.deficient, lambda: A.dot(self.rough_inverse(X * self.unit)), jnp.zeros_like(R)
             )
-            right, left = d.A.both_sides(X, _times(w, jnp.hstack([R, Y])) * t)
+            right, left = d.A.both_sides(X, times(w, jnp.hstack([R, Y])) * t)
             moved, F, outward = moved - right, left[:, :k], left[:, k:] * t
         if any(part is not None for part in (d.A, d.B, d.weights)):
-            pull = (
-                _times(w, moved) if d.weights is None else _times(w, moved) + _times(d.weights, R)
-            )
+            pull = times(w, moved) if d.weights is None else times(w, moved) + times(d.weights, R)
             F = F + A.hdot(pull * t)
         Z = self.inverse(P, F if d.ridge is None else F - d.ridge * t * X)
         return moved, (Z - P.null_part(Z - outward),)
@@ -185,10 +188,10 @@ class _WideSystem(_System):
         self.roots: Any = None if raw.weights is None else root(raw.weights)
 
     def down(self, X: Array) -> Array:
-        return _times(self.roots, self.data.A.dot(X))
+        return times(self.roots, self.data.A.dot(X))
 
     def up(self, Y: Array) -> Array:
-        return self.lift(self.data.A.hdot(_times(self.roots, Y)))
+        return self.lift(self.data.A.hdot(times(self.roots, Y)))
 
     def gram(self, Z: Array) -> Array:
         return self.down(self.up(Z)) + self.data.ridge * (1 / self.unit) * Z
@@ -198,8 +201,8 @@ class _WideSystem(_System):
 
     def null_change(self, d: Data, N: Array) -> Array:
         F = jnp.zeros_like(N, shape=(self.data.A.shape[1], len(N)))
-        F = F if d.A is None else F + d.A.hdot(_times(self.roots, N))
-        F = F if d.weights is None else F + self.data.A.hdot(_times(self.root_change(d), N))
+        F = F if d.A is None else F + d.A.hdot(times(self.roots, N))
+        F = F if d.weights is None else F + self.data.A.hdot(times(self.root_change(d), N))
         return self.down(self.lift(F))
 
     def tangent(self, d: Data, iterate: Iterate, R: Array) -> tuple[Array, Iterate]:
@@ -207,18 +210,18 @@ class _WideSystem(_System):
         (A, B, ridge, w), P, t = self.data, self.moving_factor(), 1 / self.unit
         (X, Y), roots, k = iterate, self.roots, R.shape[1]
         moved = jnp.zeros_like(R) if d.B is None else d.B
-        duals = jnp.hstack([Y - P.null_part(Y), P.null_part(_times(roots, B))])
+        duals = jnp.hstack([Y - P.null_part(Y), P.null_part(times(roots, B))])
         F = jnp.zeros_like(X, shape=(len(X), 2 * k))
         if d.A is not None:
-            right, F = d.A.both_sides(X, _times(roots, duals))
+            right, F = d.A.both_sides(X, times(roots, duals))
             moved = moved - right
-        H = _times(roots, moved) if d.ridge is None else _times(roots, moved) - d.ridge * t * Y
+        H = times(roots, moved) if d.ridge is None else times(roots, moved) - d.ridge * t * Y
         if d.weights is not None:
             # √w has no slope at 0. There a row adds dw·r/ridge to y, or with no ridge to N Nᴴb.
-            entering = _times(jnp.where(w == 0, d.weights, 0), R)
+            entering = times(jnp.where(w == 0, d.weights, 0), R)
             entering = jnp.hstack([entering * divide(self.unit, ridge), entering * (ridge == 0)])
-            F = F + A.hdot(_times(self.root_change(d), duals) + entering)
-            H = H + _times(self.root_change(d), R)
+            F = F + A.hdot(times(self.root_change(d), duals) + entering)
+            H = H + times(self.root_change(d), R)
         dX = jnp.zeros_like(X)
         if d.A is not None or d.weights is not None:
             F = self.lift(F)

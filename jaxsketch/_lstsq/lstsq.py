@@ -11,18 +11,19 @@ from jax import Array, lax
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype, scale_rows, scale_targets, target_scale
 from jaxsketch._base.program import program
+from jaxsketch._lstsq import unfactored, unfactored_derivative
 from jaxsketch._lstsq.derivative import Data, differentiable
 from jaxsketch._lstsq.iterations import METHODS
-from jaxsketch._lstsq.plan import Plan, make_plan
+from jaxsketch._lstsq.plan import Plan, formed, make_plan, needs_no_factor
 from jaxsketch._lstsq.preconditioner import Preconditioner
 from jaxsketch._lstsq.problem import Setup, set_up
-from jaxsketch._lstsq.result import LstsqResult, first_column, report
+from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
 from jaxsketch._lstsq.solver import MAX_STEPS, solve
 from jaxsketch._lstsq.start import first_factor
 from jaxsketch._lstsq.tall import Tall
 from jaxsketch._lstsq.wide import Wide
 from jaxsketch._operands import underflow
-from jaxsketch._operands.arguments import Matrix, as_float, as_system, as_weights
+from jaxsketch._operands.arguments import Op, as_float, as_posed, as_weights
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.sketch import Family, check_family
@@ -32,8 +33,8 @@ _NARROW = 128  # Up to this many columns, a d×d factor is cheap even for a wide
 
 def lstsq(
     key: Array,
-    A: Matrix,
-    b: Matrix,
+    A: Op,
+    b: Any,
     *,
     ridge: Any = 0.0,
     sketch: Family | None = None,
@@ -54,15 +55,18 @@ def lstsq(
 
     Args:
         key: A PRNG key.
-        A: An n×d matrix, dense or sparse.
-        b: One right-hand side of shape (n,), or k of shape (n, k).
+        A: An n×d matrix, dense or sparse, or an `Operator`.
+        b: One right-hand side of shape (n,), or k of shape (n, k). For an operator, a pytree like
+            its output; x is then one like its input.
         ridge: A scalar, zero or positive; it may be traced.
         sketch: The family to precondition with. Giving it, or `m`, forces a sketch.
         m: The rows of the sketch, at least min(n, d). A cost model picks the default.
         method: "cg" needs no tuning. "momentum" and "refinement" are there for study; the
-            latter needs m above about 12d.
+            latter needs m above about 12d. "lsmr" holds no factor, and takes steps in proportion to
+            the condition number. Without `sketch`, `m` or `preconditioner`, "cg" gives way to it
+            for a sparse A with min(n, d) > 16,384, and for an operator with min(n, d) > 2,048.
         tol: A bound on `backward_error`. By default it is 5·eps.
-        max_steps: A bound on `steps`; 300 by default.
+        max_steps: A bound on `steps`; 300 by default, or 2,000 for LSMR.
         preconditioner: One from `jsk.preconditioner`, in place of `sketch` and `m`.
         weights: n numbers, zero or positive, that multiply the rows' squared residuals. A row of
             weight 0 is ignored even if it holds NaN. A negative or NaN weight gives `NONFINITE`.
@@ -74,7 +78,9 @@ def lstsq(
         >>> np.float64(result.x).round(3).tolist(), bool(result.converged)
         ([1.0, 2.0, 3.0], True)
     """
-    key, (A, B, vector) = checks.key(key), as_system(A, b)
+    key, posed = checks.key(key), as_posed(A, b)
+    A, B, vector, _ = posed
+    method = _route(A, method, sketch is None and m is None and preconditioner is None)
     if sketch is not None:
         check_family("sketch", sketch)
     if m is not None:
@@ -87,15 +93,29 @@ def lstsq(
     if preconditioner is not None:
         _check_preconditioner(preconditioner, A, B, sketch is None and m is None)
     ridge = underflow.check_fit("A", A, checks.real_scalar("ridge", ridge))
-    return _lstsq(
+    if max_steps is None:
+        max_steps = unfactored.MAX_STEPS if method == "lsmr" else MAX_STEPS
+    result = _lstsq(
         Data(A, B, ridge, as_weights(weights, A.shape[0])),
         key,
         None if tol is None else checks.real_scalar("tol", tol),
-        np.int32(checks.integer("max_steps", MAX_STEPS if max_steps is None else max_steps, low=0)),
+        np.int32(checks.integer("max_steps", max_steps, low=0)),
         preconditioner,
-        options=Options(sketch, m, checks.choice("method", method, METHODS)),
+        options=Options(sketch, m, method),
         vector=vector,
     )
+    return dataclasses.replace(result, x=posed.restored(result.x))
+
+
+def _route(A: Operand, method: str, free: bool) -> str:
+    """The method to run. The choice is `free` if the user asked for no sketch."""
+    method = checks.choice("method", method, (*METHODS, "lsmr"))
+    if method == "lsmr" and not free:
+        raise ValueError(
+            'method="lsmr" holds no factor, so it takes no sketch, m or preconditioner. Leave out '
+            "one or the other."
+        )
+    return "lsmr" if method == "cg" and free and needs_no_factor(A) else method
 
 
 def _check_preconditioner(P: Any, A: Operand, B: Operand, alone: bool) -> None:
@@ -144,7 +164,7 @@ def least_squares(
     """`lstsq` for traced code, on A and B of one floating dtype."""
     (n, d), k, real = data.A.shape, data.B.shape[1], real_dtype(data.A.dtype)
     if 0 in (n, d, k):
-        return _solve_empty(data, key)
+        return _solve_empty(data, key, "lsmr" if options.method == "lsmr" else "cg")
     weights = None if data.weights is None else data.weights.astype(real)
     roots = None if weights is None else jnp.sqrt(lax.stop_gradient(weights))  # NaN if negative.
     scale = target_scale(scale_rows(lax.stop_gradient(data.B), roots))
@@ -153,6 +173,31 @@ def least_squares(
 
     (A, B, ridge, _), preconditioner, tol = lax.stop_gradient((data, preconditioner, tol))
     A, B = A if roots is None else A.scaled(roots), scale_rows(B, roots)
+    tol = None if tol is None else tol.astype(real)
+    if options.method == "lsmr":
+        goal = unfactored.goal_for(A, tol, max_steps)
+        scaling = unfactored.scaling_of(key, A, ridge, goal)
+        found = unfactored.fit(A, B, ridge, scaling, goal)
+        values = unfactored_derivative.differentiable(data, found, scaling, goal)
+        return report(LstsqResult(*values, found.error, jnp.int32(-1), *found[2:]), scale)
+    return report(
+        _with_a_factor(data, key, (formed(A), B, ridge), options, tol, max_steps, preconditioner),
+        scale,
+    )
+
+
+def _with_a_factor(
+    data: Data,
+    key: Array,
+    system: tuple[Operand, Array, Array],
+    options: Options,
+    tol: Array | None,
+    max_steps: Array | int,
+    preconditioner: Preconditioner | None,
+) -> LstsqResult:
+    """`system` is A, B and the ridge, weighted and with no derivative."""
+    A, B, ridge = system
+    (n, d), k = A.shape, B.shape[1]
     by_rows = options.layer or options.sketch is not None or options.m is not None
     wide = preconditioner is None and d > (n if by_rows else max(2 * n, _NARROW))
     problem = Wide.of(A, ridge) if wide else Tall(A, ridge)
@@ -163,17 +208,15 @@ def least_squares(
     else:
         plan = Plan("sketch", foreign=True, method=options.method)
         start = (_reuse(preconditioner, A.dtype), None)
-    tol = None if tol is None else tol.astype(real)
     solution = solve(key, problem, B, start, plan, tol, max_steps)
 
-    result = report(solution, *differentiable(data, problem, solution), scale)
-    if wide:  # The ridge rows fill the d − n directions that Aᴴ never saw.
-        rank = result.rank + jnp.where(ridge > 0, d - n, 0)
-        return dataclasses.replace(result, rank=rank.astype(jnp.int32))
-    return result
+    result, (X, residual_norm) = from_solution(solution), differentiable(data, problem, solution)
+    # The ridge rows fill the d − n directions that the adjoint of a wide A never saw.
+    rank = result.rank + jnp.where(ridge > 0, d - n, 0).astype(jnp.int32) if wide else result.rank
+    return dataclasses.replace(result, x=X, residual_norm=residual_norm, rank=rank)
 
 
-def _solve_empty(data: Data, key: Array) -> LstsqResult:
+def _solve_empty(data: Data, key: Array, method: str) -> LstsqResult:
     """A zero row or column changes nothing, and leaves no empty array."""
     (n, d), k = data.A.shape, data.B.shape[1]
     rows = (0, int(n == 0))
@@ -182,7 +225,7 @@ def _solve_empty(data: Data, key: Array) -> LstsqResult:
         B=jnp.pad(data.B, (rows, (0, int(k == 0)))),
         weights=None if data.weights is None else jnp.pad(data.weights, rows),
     )
-    result = least_squares(padded, key, Options())
+    result = least_squares(padded, key, Options(method=method))
     result = jax.tree.map(lambda field: field[..., :k] if field.ndim else field, result)
     return dataclasses.replace(result, x=result.x[:d])
 

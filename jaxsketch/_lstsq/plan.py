@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxsketch._kernels.dispatch import is_native
 from jaxsketch._kernels.products import panel_count
-from jaxsketch._operands.protocol import Rows
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand, Rows
 from jaxsketch._sketches.sketch import Family
 
 NNZ = 4  # Entries per column of the default sketch. More would barely save a step.
@@ -35,6 +36,8 @@ _READ = 0.5  # Per byte on a fast disk.
 _SAVING = 5e7  # A sketch must save this much, since its many steps weigh more in a batch.
 _SMALL = 2e7  # A direct factor as quick as this is not worth compiling a sketch for.
 _TINY = 2e5  # Nor one as quick as this a probe or a second route: the exact one will do.
+_OPERATOR_SIDE, _SPARSE_SIDE = 2048, 16_384  # The largest factors that those get by default.
+_FORMED_BYTES = 2**26
 
 
 class Plan(NamedTuple):
@@ -52,6 +55,20 @@ class Plan(NamedTuple):
     def iterates(self) -> bool:
         """Whether a correction may need more than one product with the factor."""
         return "sketch" in (self.first, self.second) or self.method != "cg"
+
+
+def needs_no_factor(A: Rows) -> bool:
+    """Whether a dense factor would be out of all proportion to A, so that LSMR is the default."""
+    storage = A.storage
+    limit = _OPERATOR_SIDE if storage.unformed else _SPARSE_SIDE if storage.scattered else math.inf
+    return min(A.shape) > limit
+
+
+def formed(A: Operand) -> Operand:
+    """The matrix of an operator, if that is small, or not much larger than its sketch; else A."""
+    n, d = A.shape
+    small = n * d * A.dtype.itemsize <= _FORMED_BYTES or max(n, d) <= 20 * min(n, d)
+    return Dense(A.todense()) if A.storage.unformed and small else A
 
 
 def _gram_cost(costs: Costs, rows: float, d: int, dtype: np.dtype) -> float:
@@ -74,7 +91,7 @@ def make_plan(
     A `family` or an `m` forces a sketch.
     """
     (rows, d), dtype = T.shape, np.dtype(T.dtype)
-    entries, scattered, on_disk, devices, copied = T.storage
+    entries, scattered, on_disk, devices, copied, unformed, _ = T.storage
     n, width = rows / devices, dtype.itemsize / 8
     costs = _NATIVE if is_native(dtype) else _TWINS
     gram = _gram_cost(costs, n, d, dtype)
@@ -100,10 +117,14 @@ def make_plan(
     sizes = [max(round(4 * 2 ** (i / 2) * d), 512) for i in range(15)]
     affordable = [m for m in sizes if m <= n / 5 and cost(m) < math.inf]
     best = min(affordable or sizes[:7], key=cost)
+    if unformed:  # Each column costs a product, so the steps are few beside the sketch.
+        best = next((m for m in sizes[2:] if cost(m) < math.inf), best)
     if family is not None or m is not None:
         return Plan(
             "sketch", None, m or min(best, rows), foreign=True, family=family, method=method
         )
+    if unformed:
+        return Plan("sketch", None, best, probes=True, method=method)
     direct = gram + (2 + solves) * step
     plan = Plan("gram", None, best, probes=direct + 2 * d**3 > _TINY, method=method)
     # On a TPU the sketch is itself a matrix product, and a larger one than AᴴA.

@@ -1,6 +1,7 @@
 """What `lstsq` returns."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +17,16 @@ class LstsqResult(HasStatus):
     """The answer of `lstsq`. For k right-hand sides, the per-solve fields have shape (k,).
 
     Attributes:
-        x: The solution of least norm, of shape (d,) or (d, k).
+        x: The solution of least norm, of shape (d,) or (d, k); for an operator, like its input.
         residual_norm: ‖Ax − b‖, without the ridge term.
         backward_error: The relative change to A, with its columns scaled to unit norm, that
-            would make x exact: the Karlson–Waldén estimate.
-        rank: The numerical rank of A; with a ridge, of A stacked on √ridge·I.
+            would make x exact: the Karlson–Waldén estimate, or an upper bound on it.
+        rank: The numerical rank of A; with a ridge, of A stacked on √ridge·I. LSMR gives −1.
         steps: The iterations taken.
         status: A `Status` code; see also `converged` and `raise_if_failed()`.
     """
 
-    x: Array
+    x: Any
     residual_norm: Array
     backward_error: Array
     rank: Array
@@ -33,18 +34,24 @@ class LstsqResult(HasStatus):
     status: Array
 
 
-def report(solution: Solution, X: Array, residual_norm: Array, scale: Array) -> LstsqResult:
+def report(found: LstsqResult, scale: Array) -> LstsqResult:
     """Undo `target_scale`, and put NaN wherever something was not finite."""
-    good = (solution.status != Status.NONFINITE) & jnp.isfinite(X * scale).all(0)
+    good = (found.status != Status.NONFINITE) & jnp.isfinite(found.x * scale).all(0)
     scale = jnp.where(good, scale, jnp.nan)
     return LstsqResult(
-        x=X * scale,
-        residual_norm=residual_norm * scale,
-        backward_error=jnp.where(good, solution.error, jnp.nan),
-        rank=solution.setup.P.rank,
-        steps=solution.steps.max(),
-        status=jnp.where(good, solution.status, Status.NONFINITE).astype(jnp.int32),
+        x=found.x * scale,
+        residual_norm=found.residual_norm * scale,
+        backward_error=jnp.where(good, found.backward_error, jnp.nan),
+        rank=found.rank,
+        steps=found.steps.max(),
+        status=jnp.where(good, found.status, Status.NONFINITE).astype(jnp.int32),
     )
+
+
+def from_solution(solution: Solution) -> LstsqResult:
+    """The result for scaled targets, with the steps of each, which `report` takes."""
+    setup, iterate, error, residual_norm, steps, status = solution
+    return LstsqResult(iterate[0], residual_norm, error, setup.P.rank, steps, status)
 
 
 def first_column(result: LstsqResult) -> LstsqResult:

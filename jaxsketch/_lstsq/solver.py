@@ -22,7 +22,7 @@ from jaxsketch._lstsq.recovery import passes_probe, recover
 
 MAX_STEPS = 300
 _AIM = 0.1  # In units of eps: the backward error that ends the search at once,
-_ACCEPT = 5  # and the one that will do when another round stops helping.
+ACCEPT = 5  # and the one that will do when another round stops helping.
 _SURE = 0.01  # A rate at which a correction is sure to help, and need not be measured.
 _STRIKES = 3  # Rounds that may fail to halve the error; an exact factor gets three times as many.
 _PATIENCE = 150  # Steps after which factoring A is the better way on.
@@ -64,6 +64,8 @@ def solve(
 ) -> Solution:
     """Solve from a `first_factor`, for right-hand sides that are finite and of size about 1."""
     setup, guess = start
+    if tol is None and problem.T.storage.rounding > epsilon(setup.rate.dtype):
+        tol = jnp.asarray(ACCEPT * problem.T.storage.rounding, setup.rate.dtype)
     trusted = passes_probe(key, problem, setup) if plan.foreign else setup.P.certain
     setup = setup._replace(standing=jnp.where(trusted, TRUSTED, UNPROVEN).astype(jnp.int32))
     repair, data = functools.partial(recover, plan), (key if plan.probes else None, problem)
@@ -97,7 +99,7 @@ def solve(
 def _attainable(setup: Setup) -> Array:
     """The default tolerance. Singular values that counted as zero are a perturbation too."""
     P = setup.P
-    return _ACCEPT * epsilon(P.scale.dtype) + divide(P.dropped, P.frobenius)
+    return ACCEPT * epsilon(P.scale.dtype) + divide(P.dropped, P.frobenius)
 
 
 def _restarted(

@@ -1,16 +1,22 @@
 """Turning what users pass into operands."""
 
-from typing import Any
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
 
 from jaxsketch._base.mesh import row_axes
 from jaxsketch._base.numerics import working_dtype
 from jaxsketch._operands import underflow
 from jaxsketch._operands.conversion import as_array
 from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.operator import Operator, recognised
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operands.sparse import from_sparse, is_sparse
+from jaxsketch._operands.structure import Structure, joined
 
 Matrix = Any  # A JAX or NumPy array, a BCOO or BCSR, or anything from scipy.sparse.
+Op = Any  # A `Matrix`, an `Operator`, or an operator of lineax.
 
 
 def as_columns(name: str, value: Matrix, *, part: bool = False) -> tuple[Operand, bool]:
@@ -63,6 +69,13 @@ def check_filled(name: str, A: Operand) -> Operand:
     return A
 
 
+def check_square(name: str, A: Operand) -> Operand:
+    """Check for as many rows as columns."""
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"{name} must be square, got shape {A.shape}. For a fit, use lstsq.")
+    return A
+
+
 def as_system(A: Matrix, b: Matrix, names: str = "A b") -> tuple[Operand, Operand, bool]:
     """A and b as operands with the same rows, and whether b was a vector."""
     left, right = names.split()
@@ -74,6 +87,48 @@ def as_system(A: Matrix, b: Matrix, names: str = "A b") -> tuple[Operand, Operan
         )
     underflow.check_columns(right, underflow.extent(B))
     return A, B, vector
+
+
+def as_op(name: str, value: Op) -> Operand:
+    """An operator, or a matrix with at least one row and one column, as an operand."""
+    value = recognised(value)
+    return value._operand() if isinstance(value, Operator) else as_filled_matrix(name, value)
+
+
+class Posed(NamedTuple):
+    """A system whose matrix may be an operator."""
+
+    A: Operand
+    B: Operand
+    vector: bool  # Whether b was a single right-hand side.
+    like: Structure | None  # That of x, if it is the input of an operator.
+
+    def flattened(self, name: str, x: Any) -> Array:
+        """A value like the solution, as a matrix of columns."""
+        if self.like is not None:
+            leaves = self.like.leaves_of(name, x)
+            return joined(leaves, dtype=working_dtype(*(leaf.dtype for leaf in leaves)))[:, None]
+        X, vector = as_columns(name, x, part=True)
+        shape = (self.A.shape[1], self.B.shape[1])
+        if (X.shape, vector) != (shape, self.vector):
+            wanted, got = shape[: 2 - self.vector], X.shape[: 2 - vector]
+            raise ValueError(f"{name} must have the shape {wanted} of x, got {got}.")
+        return X.todense()
+
+    def restored(self, x: Array) -> Any:
+        """A flat solution as the user expects it."""
+        return x if self.like is None else self.like.unravel(x)
+
+
+def as_posed(A: Op, b: Any, names: str = "A b") -> Posed:
+    """`as_system`, for an operator too."""
+    A = recognised(A)
+    if not isinstance(A, Operator):
+        return Posed(*as_system(A, b, names), None)
+    right = names.split()[1]
+    B, vector = A._right_side(right, b)
+    underflow.check_leaves(right, jax.tree.leaves(b))
+    return Posed(A._operand(), Dense(B), vector, A._forward.source if vector else None)
 
 
 def as_weights(weights: Any, rows: int) -> Any:

@@ -67,6 +67,9 @@ class Dense:
             return self._view().scaled(factors)
         return Dense(scale_rows(self.data, factors), self.axes)
 
+    def tangent(self, change: "Dense") -> "Dense":
+        return change
+
     def todense(self) -> Array:
         return self.data
 

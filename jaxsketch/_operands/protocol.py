@@ -19,6 +19,8 @@ class Storage(NamedTuple):
     on_disk: bool = False
     devices: int = 1
     copied: bool = False  # Whether a pass copies each tile before it can use it.
+    unformed: bool = False  # Whether there are only products, and a column costs one of those.
+    rounding: float = 0.0  # The eps of those products, which may be coarser than the dtype's.
 
 
 class Sketcher(Protocol):
@@ -30,6 +32,7 @@ class Sketcher(Protocol):
     def _sparse_rows(self, block: Any, start: Array | int) -> Array: ...
     def _dense(self, A: Any) -> Array: ...
     def _project(self, X: Any) -> Array: ...
+    def _transposed(self, Y: Array) -> Array: ...
 
 
 class Rows(Protocol):
@@ -74,7 +77,7 @@ class Rows(Protocol):
 
 
 class Operand(Rows, Protocol):
-    """A matrix in memory, as a pytree. Its products are differentiable."""
+    """A matrix in memory, or an operator, as a pytree. Its products are differentiable."""
 
     @property
     def axes(self) -> Axes:
@@ -101,6 +104,10 @@ class Operand(Rows, Protocol):
 
     def scaled(self, factors: Array) -> "Operand":
         """diag(factors) A, with no copy of a large A. A zero factor wipes out even a NaN."""
+        ...
+
+    def tangent(self, change: Any) -> "Operand":
+        """The matrix dA, given the tangents of the leaves as a pytree like this one."""
         ...
 
     def todense(self) -> Array: ...

@@ -13,10 +13,11 @@ from jax import Array, lax
 from jaxsketch._base import checks
 from jaxsketch._base.mesh import Axes
 from jaxsketch._base.numerics import abs2, scale_rows
-from jaxsketch._base.tiles import fold_tiles, sum_over_starts, take_rows, tile_size
+from jaxsketch._base.tiles import fold_tiles, tile_size
 from jaxsketch._kernels.sparse import CHUNK, densified, rows_to_densify, sparse_gram, sparse_times
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.norms import norms_in_one_pass
+from jaxsketch._operands.passes import sum_row_blocks
 from jaxsketch._operands.protocol import Sketcher, Storage, Sum
 
 
@@ -66,6 +67,9 @@ class Sparse:
     def scaled(self, factors: Array) -> "Sparse":
         data = scale_rows(self.data[:, None], jnp.asarray(factors)[self.rows])[:, 0]
         return dataclasses.replace(self, data=data)
+
+    def tangent(self, change: "Sparse") -> "Sparse":
+        return change
 
     def todense(self) -> Array:
         return self.row_block(0, self.shape[0])
@@ -135,14 +139,7 @@ class Sparse:
         """The matrix is one block, unless `dense` asks for dense ones."""
         if not dense:
             return term(self, B, *args)
-        size = self.block_rows()
-
-        def block_term(start: Array | int) -> Sum:
-            rows = start + jnp.arange(size)
-            part = None if B is None else take_rows(B, rows)
-            return Dense(self.row_block(start, size)).sum_blocks(term, part, *args, dense=True)
-
-        return sum_over_starts(block_term, self.shape[0], size)
+        return sum_row_blocks(self, self.block_rows(), term, B, args, dense=True)
 
 
 def is_sparse(A: Any) -> bool:

@@ -100,6 +100,15 @@ def check_whole(name: str, found: Extent) -> None:
         raise _refuse(name, float(whole.flushed[0]), found.dtype)
 
 
+def check_leaves(name: str, leaves: list[Any]) -> None:
+    """Refuse a pytree on the host that would be lost as a whole."""
+    if leaves and all(isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fc" for leaf in leaves):
+        tally = Tally()
+        for leaf in leaves:
+            tally.add(leaf.reshape(-1, 1))
+        check_whole(name, tally.found)
+
+
 def check_columns(name: str, found: Extent, line: str = "column") -> None:
     """Refuse a matrix that would lose a column."""
     for j in found.lost()[:1]:
@@ -138,7 +147,8 @@ def check_fit(name: str, A: Any, ridge: Any) -> Any:
 
     Any ridge outweighs a lost column. If it is traced, we can only make 0 fail later.
     """
-    if not isinstance(ridge, Tracer) and ridge >= float(np.finfo(working_dtype(A.dtype)).tiny):
+    firm = not isinstance(ridge, Tracer) and ridge >= float(np.finfo(working_dtype(A.dtype)).tiny)
+    if firm or A.storage.unformed:
         return ridge
     try:
         check_span(name, A)

@@ -76,6 +76,9 @@ class View(InBlocks):
         before = getattr(self, side)
         return dataclasses.replace(self, **{side: factors if before is None else before * factors})
 
+    def tangent(self, change: "View") -> "View":
+        return change
+
     def todense(self) -> Array:
         M = _scale(self.base.data, self.left, self.right)
         return adjoint(M) if self.flipped else M

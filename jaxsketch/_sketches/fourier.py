@@ -38,6 +38,8 @@ class Fourier(Tiled):
 
     replace: bool = static()
 
+    _leaves = Sketch._flat_copy
+
     def _picks(self) -> Array:
         return streams.sample(self.seed, *self.shape, self.replace)
 

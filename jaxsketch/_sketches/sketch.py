@@ -14,12 +14,16 @@ from jaxsketch._base import checks
 from jaxsketch._base.numerics import working_dtype
 from jaxsketch._base.program import arithmetic, program
 from jaxsketch._base.tiles import sum_over_starts
-from jaxsketch._operands.arguments import Matrix, as_columns, as_filled_matrix, as_float
+from jaxsketch._operands import underflow
+from jaxsketch._operands.arguments import Matrix, Op, as_columns, as_filled_matrix, as_float
+from jaxsketch._operands.conversion import as_array
 from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.operator import Operator, recognised
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operands.sharding import sum_over_devices
 from jaxsketch._operands.sparse import Sparse
-from jaxsketch._sketches import storage
+from jaxsketch._operands.structure import joined
+from jaxsketch._sketches import storage, trees
 
 Family = Callable[[Array, int, int], "Sketch"]
 
@@ -63,8 +67,9 @@ class Sketch(_Pytree):
     """An m×n matrix S that is applied without being formed. A family such as `gaussian` makes one.
 
     `S @ A`, `X @ S.T`, `S.T @ Y` and `S.H @ Y` take a vector or a matrix, dense or sparse, and
-    give a dense array in the operand's precision. `S2 @ S1` is the composed sketch. A sketch is
-    a frozen pytree of integers, so it passes through jit and optimisers leave it alone.
+    give a dense array in the operand's precision. `S @ A` takes an `Operator` too, and `S2 @ S1` is
+    the composed sketch. A sketch is a frozen pytree of integers, so it passes through jit and
+    optimisers leave it alone.
 
     Examples:
         >>> S = jsk.sparse_sign(jax.random.key(0), 50, 1000)
@@ -98,6 +103,14 @@ class Sketch(_Pytree):
     def _project(self, X: Dense) -> Array:
         """X @ Sᵀ."""
         return self._dense(X.T).T
+
+    def _leaves(self, leaves: list[Array], dtype: np.dtype) -> Array:
+        """S @ the column that these arrays make end to end, without a copy of that."""
+        return trees.in_pieces(self, leaves, dtype)
+
+    def _flat_copy(self, leaves: list[Array], dtype: np.dtype) -> Array:
+        """`_leaves` for a sketch that needs a whole column at once."""
+        return self._dense(Dense(joined(leaves, dtype=dtype)[:, None]))
 
     def _is_complex(self) -> bool:
         return False
@@ -136,7 +149,7 @@ class Sketch(_Pytree):
     @overload
     def __matmul__(self, other: "Sketch") -> "Sketch": ...  # pyright: ignore[reportOverlappingOverload]
     @overload
-    def __matmul__(self, other: Matrix) -> Array: ...
+    def __matmul__(self, other: Op) -> Array: ...
     def __matmul__(self, other: Any) -> "Sketch | Array":
         if not isinstance(other, Sketch):
             return self.apply(other)
@@ -146,11 +159,36 @@ class Sketch(_Pytree):
     def __rmatmul__(self, other: Matrix) -> Array:
         return self.T.project(other)
 
-    def apply(self, A: Matrix, *, precision: str = "highest") -> Array:
+    def apply(self, A: Op, *, precision: str = "highest") -> Array:
         """`S @ A`. A `precision` of "high" or "default" lets an accelerator round for speed."""
-        operand, vector = as_columns("A", A)
+        A = recognised(A)
+        operand, vector = (A._operand(), False) if isinstance(A, Operator) else as_columns("A", A)
         check_fits(self, operand.shape[0], "A", " For points stored as rows, use X @ S.T.")
         return _apply(self, operand, vector=vector, flip=False, precision=_check(precision))
+
+    def apply_tree(self, tree: Any) -> Array:
+        """`S @ ravel_pytree(tree)[0]`, without the flat copy, for a gradient or any other pytree.
+
+        The leaves may have any dtypes. The result has the widest, and float32 at least. `srct`,
+        `srft` and the sketches that hold a whole matrix do make the copy.
+
+        Examples:
+            >>> gradient = {"w": jnp.ones((30, 30), jnp.bfloat16), "b": jnp.ones(100, jnp.float32)}
+            >>> S = jsk.shifted_sign(jax.random.key(0), 64, 1000, nnz=1)
+            >>> S.apply_tree(gradient).shape, S.apply_tree(gradient).dtype
+            ((64,), dtype('float32'))
+        """
+        leaves = [
+            as_array(f"tree{jax.tree_util.keystr(path)}", leaf)
+            for path, leaf in jax.tree.leaves_with_path(tree)
+        ]
+        if (size := sum(leaf.size for leaf in leaves)) != self.shape[1]:
+            raise ValueError(
+                f"tree has {size} entries, but the sketch has shape {self.shape}. Draw the sketch "
+                f"with n={size}."
+            )
+        underflow.check_leaves("tree", leaves)
+        return _apply_tree(self, [leaf for leaf in leaves if leaf.size])
 
     def project(self, X: Matrix, *, precision: str = "highest") -> Array:
         """`X @ S.T`, for points stored as rows. Unlike `@`, it works for BCOO and BCSR too."""
@@ -231,6 +269,8 @@ Sketch.__module__ = "jaxsketch"  # Pickles then name no private module.
 class Materialised(Sketch):
     """A sketch that has to be held as a whole matrix. Subclasses implement `_matrix`."""
 
+    _leaves = Sketch._flat_copy
+
     def _rows(self, block: Array, start: Array | int) -> Array:
         columns = start + jnp.arange(len(block), dtype=jnp.int32)
         return jnp.take(self._matrix(block.dtype), columns, axis=1, mode="clip") @ block
@@ -256,6 +296,8 @@ class Explicit(Materialised, name="matrix"):
 class Transposed(Sketch, name="transposed"):
     base: Sketch
     conjugate: bool = static()
+
+    _leaves = Sketch._flat_copy
 
     @property
     def T(self) -> Sketch:
@@ -296,6 +338,9 @@ class Composed(Sketch, name="composed"):
 
     def _dense(self, A: Dense) -> Array:
         return self.outer._dense(Dense(self.inner._dense(A)))
+
+    def _leaves(self, leaves: list[Array], dtype: np.dtype) -> Array:
+        return self.outer._dense(Dense(self.inner._leaves(leaves, dtype)))
 
     def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
         return self.outer._dense(Dense(self.inner._sparse_rows(block, start)))
@@ -362,6 +407,11 @@ def _apply_rows(S: Sketch, block: Operand, start: Array, *, vector: bool) -> Arr
         result = block.sketched(S, start)
     result = jnp.where(inside, result, jnp.nan)
     return result[:, 0] if vector else result
+
+
+@program
+def _apply_tree(S: Sketch, leaves: list[Array]) -> Array:
+    return S._leaves(leaves, working_dtype(*(leaf.dtype for leaf in leaves)))[:, 0]
 
 
 @program

@@ -11,7 +11,7 @@ from jaxsketch._base.numerics import adjoint, epsilon
 from jaxsketch._base.program import program
 from jaxsketch._base.rules import attach
 from jaxsketch._linalg.qr import phase, rounding_level, split, thin_qr
-from jaxsketch._operands.arguments import Matrix, as_filled_matrix, as_float
+from jaxsketch._operands.arguments import Op, as_float, as_op
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.dense import gaussian
 from jaxsketch._sketches.sketch import Family, check_family, draw
@@ -19,7 +19,7 @@ from jaxsketch._spectra.triplets import leading_triplets
 
 
 def low_rank(
-    key: Array, A: Matrix, rank: int, *, power_steps: int = 4, sketch: Family | None = None
+    key: Array, A: Op, rank: int, *, power_steps: int = 4, sketch: Family | None = None
 ) -> tuple[Array, Array]:
     """Q with `rank` orthonormal columns and B = Qᴴ A, so that A ≈ Q @ B.
 
@@ -29,7 +29,7 @@ def low_rank(
 
     Args:
         key: A PRNG key.
-        A: An n×d matrix, dense or sparse, real or complex.
+        A: An n×d matrix, dense or sparse, or an `Operator`; real or complex.
         rank: The columns of Q, at most min(n, d).
         power_steps: Products with A Aᴴ, each re-orthonormalised. More help a flat spectrum.
         sketch: The family of the test matrix; `gaussian` by default.
@@ -45,7 +45,7 @@ def low_rank(
 
 def svd(
     key: Array,
-    A: Matrix,
+    A: Op,
     rank: int,
     *,
     oversample: int = 10,
@@ -72,9 +72,9 @@ def svd(
 
 
 def _arguments(
-    A: Matrix, rank: int, power_steps: int, sketch: Family | None
+    A: Op, rank: int, power_steps: int, sketch: Family | None
 ) -> tuple[Operand, dict[str, Any]]:
-    operand = as_filled_matrix("A", A)
+    operand = as_op("A", A)
     return operand, {
         "rank": checks.integer("rank", rank, high=min(operand.shape)),
         "steps": checks.integer("power_steps", power_steps, low=0),
@@ -147,7 +147,7 @@ def _projection_tangent(
     (A, Q, Z), (dA, dQ, _) = inputs, tangents
     turned, followed = adjoint(A.hdot(dQ)), Z @ strong
     turned = turned - (turned + adjoint(Q) @ dQ @ B) @ followed @ adjoint(followed)
-    return turned if dA is None else turned + adjoint(dA.hdot(Q))
+    return turned if dA is None else turned + adjoint(A.tangent(dA).hdot(Q))
 
 
 @functools.partial(program, by_rows=(True, False, False))

@@ -12,7 +12,7 @@ from jaxsketch._base import checks, lapack
 from jaxsketch._base.numerics import abs2, adjoint, binary_scale, epsilon, norm, working_dtype
 from jaxsketch._base.program import as_pytree, program
 from jaxsketch._linalg.qr import thin_qr
-from jaxsketch._operands.arguments import Matrix, as_filled_matrix, as_float
+from jaxsketch._operands.arguments import Op, as_float, as_op
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.dense import rademacher
@@ -24,7 +24,7 @@ _FLOATS = (np.float32, np.float64, np.complex64, np.complex128, jnp.bfloat16, np
 
 def trace(
     key: Array,
-    op: Matrix | Callable[[Array], Array],
+    op: Op | Callable[[Array], Array],
     n: int | None = None,
     *,
     probes: int,
@@ -39,9 +39,9 @@ def trace(
 
     Args:
         key: A PRNG key.
-        op: A square matrix, dense or sparse, or a linear function of a vector that `jax.vmap`
-            accepts. A function is probed in the dtype it returns for float32 input, or in
-            the only one it takes, as with those from `jax.linearize` and `jax.vjp`.
+        op: A square matrix, dense or sparse, an `Operator`, or a linear function of a vector that
+            `jax.vmap` accepts. A function is probed in the dtype it returns for float32 input, or
+            in the only one it takes, as with those from `jax.linearize` and `jax.vjp`.
         n: The size; needed for a function.
         probes: The budget of products. With too few for a spread, the error is infinite.
         method: "xtrace" or "hutchinson".
@@ -54,7 +54,7 @@ def trace(
     key, method = checks.key(key), checks.choice("method", method, ("xtrace", "hutchinson"))
     probes = checks.integer("probes", probes)
     if not callable(op):
-        A = as_filled_matrix("op", op)
+        A = as_op("op", op)
         if A.shape[0] != A.shape[1] or n not in (None, A.shape[0]):
             raise ValueError(f"op must be an n×n matrix, got shape {A.shape} and n={n}.")
         return _matrix_trace(A, key, probes=probes, method=method)

@@ -1,0 +1,160 @@
+"""`solve_psd`: its arguments, its result and its derivative."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsketch._base import checks
+from jaxsketch._base.linear import Rules, linear
+from jaxsketch._base.numerics import real_dtype, working_dtype
+from jaxsketch._base.program import program
+from jaxsketch._base.rules import along, attach
+from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._operands.arguments import Op, as_posed, check_filled, check_square
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._psd.method import Problem, solve
+from jaxsketch._spectra.nystrom import Nystrom
+
+_MAX_STEPS = 2000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SolveResult(HasStatus):
+    """The answer of `solve_psd`. For k right-hand sides, the per-solve fields have shape (k,).
+
+    Attributes:
+        x: The solution, of the shape of b; for an operator, a pytree like its input.
+        residual_norm: ‖b − (op + ridge·I) x‖, computed afresh. It has no derivative.
+        steps: The iterations taken.
+        status: A `Status` code; see also `converged` and `raise_if_failed()`.
+    """
+
+    x: Any
+    residual_norm: Array
+    steps: Array
+    status: Array
+
+
+def solve_psd(
+    key: Array,
+    op: Op,
+    b: Any,
+    *,
+    ridge: Any = 0.0,
+    rank: int | None = None,
+    preconditioner: Nystrom | None = None,
+    x0: Any = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+) -> SolveResult:
+    """Solve (op + ridge·I) x = b for a positive semidefinite `op`, by preconditioned CG.
+
+    Negative curvature gives `INDEFINITE`. A singular system converges if b lies in the range, and
+    otherwise gives `STALLED`. Derivatives in `op`, b and `ridge` are implicit: one more solve.
+
+    Args:
+        key: A PRNG key.
+        op: An n×n matrix, dense or sparse, or an `Operator`.
+        b: One right-hand side of shape (n,), or k of shape (n, k). For an operator, a pytree like
+            its output.
+        ridge: A scalar, zero or positive; it may be traced.
+        rank: That of the Nyström preconditioner; 0 for none. By default it is up to 512, and one
+            is built only if the spectrum decays and a few plain steps have not been enough.
+        preconditioner: One from `nystrom`, in place of `rank`. It serves every ridge, and a stale
+            one costs steps and never accuracy.
+        x0: Where to start, shaped like x.
+        tol: A bound on ‖b − (op + ridge·I) x‖/‖b‖. By default the solve goes on as far as rounding
+            allows, to the backward error of a Cholesky solve.
+        max_steps: A bound on `steps`; 2,000 by default.
+
+    Examples:
+        >>> points = jax.random.normal(jax.random.key(0), (500, 1))
+        >>> kernel = jnp.exp(-((points - points.T) ** 2))
+        >>> result = jsk.solve_psd(jax.random.key(1), kernel, points[:, 0], ridge=0.1, tol=1e-3)
+        >>> bool(result.converged), bool(result.steps < 10)
+        (True, True)
+    """
+    key, posed = checks.key(key), as_posed(op, b, "op b")
+    A, B = check_square("op", check_filled("op", posed.A)), check_filled("b", posed.B)
+    if preconditioner is not None:
+        _check_preconditioner(preconditioner, A, B, rank is None)
+    problem = Problem(
+        A,
+        checks.real_scalar("ridge", ridge),
+        key,
+        preconditioner,
+        None if tol is None else checks.real_scalar("tol", tol),
+        np.int32(
+            checks.integer("max_steps", _MAX_STEPS if max_steps is None else max_steps, low=0)
+        ),
+        None if rank is None else min(checks.integer("rank", rank, low=0), A.shape[0]),
+    )
+    guess = None if x0 is None else posed.flattened("x0", x0)
+    result = _solve_psd(problem, B, guess, vector=posed.vector)
+    return dataclasses.replace(result, x=posed.restored(result.x))
+
+
+def _check_preconditioner(P: Any, A: Operand, B: Operand, alone: bool) -> None:
+    if not isinstance(P, Nystrom):
+        raise TypeError(
+            f"preconditioner must come from jsk.nystrom(key, op, rank), got {type(P).__name__}."
+        )
+    if not alone:
+        raise ValueError("preconditioner takes the place of rank. Pass one or the other.")
+    too_complex = jnp.iscomplexobj(P.vectors) and "c" not in A.dtype.kind + B.dtype.kind
+    if P.values.ndim != 1 or P.vectors.shape != (A.shape[0], len(P.values)) or too_complex:
+        raise ValueError(
+            f"preconditioner has vectors of shape {P.vectors.shape} and {P.vectors.dtype}, but op "
+            f"has shape {A.shape} and {A.dtype}. Make it from this op."
+        )
+
+
+@program
+def _solve_psd(problem: Problem, B: Operand, guess: Array | None, *, vector: bool) -> SolveResult:
+    dtype = working_dtype(problem.A.dtype, B.dtype)
+    real, given, tol = real_dtype(dtype), problem.given, problem.tol
+    problem = dataclasses.replace(
+        problem,
+        A=problem.A.astype(dtype),
+        ridge=jnp.where(problem.ridge < 0, jnp.nan, problem.ridge).astype(real),
+        given=given and lax.stop_gradient(Nystrom(given[0].astype(real), given[1].astype(dtype))),
+        tol=None if tol is None else lax.stop_gradient(tol).astype(real),
+    )
+    targets = B.todense().astype(dtype)
+    if guess is not None:
+        guess = (guess if dtype.kind == "c" else guess.real).astype(dtype)
+    found = solve(*lax.stop_gradient((problem, targets, guess)))
+    X = attach(_tangent, found.X, (problem, targets), found.status)
+    if vector:
+        return SolveResult(X[:, 0], found.residual_norm[0], found.steps, found.status[0])
+    return SolveResult(X, found.residual_norm, found.steps, found.status)
+
+
+def _tangent(X: Array, inputs: Any, tangents: Any, status: Array) -> Array:
+    H = along(lambda point: point[1] - point[0].dot(X), inputs, tangents)
+    poison = jnp.where(status == Status.CONVERGED, 1, jnp.nan).astype(X.dtype)
+    return linear(_RULES, inputs[0], H) * poison
+
+
+def _inverse(problem: Problem, H: Array) -> Array:
+    """A tangent may be rougher than b was, and rounding may then keep it from `tol`."""
+    found = solve(problem, H)
+    return jnp.where((found.status == Status.CONVERGED) | found.stable, found.X, jnp.nan)
+
+
+def _transposed(problem: Problem, H: Array) -> Array:
+    """By the adjoint itself, so that a matrix that is not quite Hermitian gets its own gradient."""
+    flipped = dataclasses.replace(problem, flipped=not problem.flipped)
+    return linear(_RULES, flipped, H.conj()).conj()
+
+
+def _inverse_tangent(problem: Problem, change: Problem, _: Array, X: Array) -> Array:
+    return -linear(_RULES, problem, along(lambda problem: problem.dot(X), problem, change))
+
+
+_RULES = Rules(_inverse, _transposed, _inverse_tangent)

@@ -1,0 +1,115 @@
+"""The Nyström approximation Y (ΩᴴY)⁺ Yᴴ of a positive semidefinite matrix, from Y = AΩ."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._base import checks, lapack
+from jaxsketch._base.numerics import adjoint, binary_scale, epsilon
+from jaxsketch._base.program import program
+from jaxsketch._kernels.products import adjoint_times, gram
+from jaxsketch._operands.arguments import Op, as_float, as_op, check_square
+from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches.dense import gaussian
+from jaxsketch._sketches.hashing import shifted_sign
+from jaxsketch._spectra.triplets import leading_triplets
+
+FLOOR = 32  # In eps of the largest: eigenvalues below this are too close to rounding to use.
+_OVERSAMPLE = 10
+_NARROW = 64  # Columns up to which a Gaussian test matrix costs about as little as a sparse one.
+
+
+class Nystrom(NamedTuple):
+    """op ≈ vectors @ diag(values) @ vectorsᴴ. It preconditions `solve_psd`, at any ridge.
+
+    Attributes:
+        values: The eigenvalues, descending, zero or positive.
+        vectors: Orthonormal columns, flat in the order of `ravel_pytree`.
+    """
+
+    values: Array
+    vectors: Array
+
+
+def nystrom(key: Array, op: Op, rank: int) -> Nystrom:
+    """The leading eigenpairs of a positive semidefinite matrix or `Operator`, from one pass.
+
+    It takes rank + 10 products. The approximation never exceeds `op`, and is exact once `rank`
+    reaches the rank of `op`. If those products show that `op` is not Hermitian, or has a negative
+    eigenvalue, the result is NaN. Derivatives are those of the algorithm, with the limits of `svd`.
+
+    Examples:
+        >>> values, vectors = jsk.nystrom(jax.random.key(0), jnp.ones((50, 50)), 2)
+        >>> np.float64(values).round(2).tolist(), vectors.shape
+        ([50.0, 0.0], (50, 2))
+    """
+    A = check_square("op", as_op("op", op))
+    return _nystrom(A, checks.key(key), rank=checks.integer("rank", rank, high=A.shape[0]))
+
+
+class _Sample(NamedTuple):
+    Y: Array  # AΩ/unit.
+    core: Array  # ΩᴴY.
+    unit: Array
+    values: Array  # These and `vectors` are those of the core, descending, with no derivative.
+    vectors: Array
+    noise: Array  # The size of the rounding errors in `values`.
+
+
+def _sample(key: Array, A: Operand, width: int) -> _Sample:
+    n, stored = A.shape[0], not (A.storage.scattered or A.storage.unformed)
+    if width >= n:
+        Y = core = A.todense()
+    elif stored and _NARROW < width <= n // 4:
+        S = shifted_sign(key, width, n)
+        Y = adjoint(A.sketched(S))
+        core = S._dense(Dense(Y))
+    else:
+        test = gaussian(key, width, n)._matrix(A.dtype).T
+        Y = A.dot(test)
+        core = adjoint_times(test, Y)
+    unit = binary_scale(jnp.abs(core).max())
+    Y, core = Y / unit, core / unit
+    values, vectors = lapack.eigh(lax.stop_gradient(core + adjoint(core)) / 2)
+    noise = jnp.maximum(4 * _eps(A) * values[-1], -2 * values[0])
+    return _Sample(Y, core, unit, values[::-1], vectors[:, ::-1], noise)
+
+
+def _eps(A: Operand) -> float:
+    return max(epsilon(A.dtype), A.storage.rounding)
+
+
+def _whitened(values: Array, vectors: Array, kept: Array) -> Array:
+    return jnp.where(kept, vectors * lax.rsqrt(jnp.where(kept, values, 1)), 0)
+
+
+@program
+def _nystrom(A: Operand, key: Array, *, rank: int) -> Nystrom:
+    A = as_float(A)
+    Y, core, unit, values, vectors, noise = _sample(key, A, rank + _OVERSAMPLE)
+    # A derivative that followed the weakest directions would only magnify their rounding errors.
+    strong = values > jnp.maximum(noise, jnp.sqrt(noise * jnp.abs(values[rank - 1])))
+    W = _whitened(values, vectors, strong)
+    moving = W @ lapack.inverse_root(
+        adjoint(W) @ (core + adjoint(core)) @ W / 2 + jnp.diag(~strong)
+    )
+    weak = _whitened(values, vectors, (values > noise) & ~strong)
+    root = Y @ moving + lax.stop_gradient(Y) @ weak
+
+    fault = jnp.maximum(jnp.abs(core - adjoint(core)).max(), -values[-1])
+    sound = jnp.where(fault <= _eps(A) ** 0.5 * values[0], 1, jnp.nan).astype(values.dtype)
+    U, s, _ = leading_triplets(root * sound, rank)
+    return Nystrom(s * s * unit, U)
+
+
+def rough_nystrom(key: Array, A: Operand, rank: int) -> Nystrom:
+    """A quicker one for a preconditioner. Columns whose value is below the `FLOOR` are zero."""
+    Y, _, unit, values, vectors, noise = _sample(key, A, rank)
+    root = Y @ _whitened(values, vectors, values > noise)
+    values, vectors = (part[..., ::-1] for part in lapack.eigh(gram(root, flipped=False)))
+    kept = values > FLOOR * epsilon(A.dtype) * values[0]
+    U = root @ _whitened(values, vectors, kept)
+    U = U @ lapack.inverse_root(gram(U, flipped=False) + jnp.diag(~kept))
+    return Nystrom(jnp.where(kept, values * unit, 0), U)
