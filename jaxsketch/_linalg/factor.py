@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import lapack
-from jaxsketch._base.control import until_all_done, when
+from jaxsketch._base.control import rarely, until_all_done, when
 from jaxsketch._base.numerics import abs2, adjoint, epsilon, norm
 from jaxsketch._base.tiles import tile_size
 from jaxsketch._base.xla import diagonal, identity, keep_row_major, short_sums
+from jaxsketch._kernels import products
 from jaxsketch._kernels.cholesky import inverse_factor
+from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 
 RANK_CUTOFF = 16  # Singular values of Â up to this many eps, times the largest, count as zero.
@@ -119,6 +121,22 @@ def triangle(A: Operand, ridge: Array) -> Array:
 
     R = jnp.sqrt(ridge) * identity(d, A.dtype)
     return take_in(0, R) if size == n else lax.fori_loop(0, np.int32(-(-n // size)), take_in, R)
+
+
+def quick_triangle(M: Array, G: Array, ridge: Array) -> Array:
+    """The `triangle` of an array whose Gram matrix G is too singular to factor as it is.
+
+    With its diagonal raised above the rounding errors, G still gives a factor that leaves M well
+    conditioned, up to a κ near 1/eps (shifted Cholesky QR). Householder's is several times slower.
+    """
+    eps, squares = epsilon(M.dtype), diagonal(G) + ridge
+    lift = 4 * eps * jnp.sqrt(abs2(G / jnp.sqrt(squares) / jnp.sqrt(squares)[:, None]).sum())
+    W = inverse_factor(G + jnp.diag(lift * squares), ridge)
+    P = from_gram(products.gram(M @ W, flipped=False) + ridge * adjoint(W) @ W, 0.0, len(M))
+    info = jnp.finfo(M.dtype)
+    sound = (P.rounding < 0.1) & (squares > info.tiny / info.eps**2).all()
+    R = lapack.triangular_inverse(W @ P.matrix)
+    return rarely(~sound, lambda _, data: triangle(*data), R, (Dense(M), ridge))
 
 
 def from_triangle(R: Array) -> Factor:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base.control import when
-from jaxsketch._linalg.factor import triangle
+from jaxsketch._linalg.factor import quick_triangle, triangle
 from jaxsketch._lstsq.iterations import conjugate_gradients
 from jaxsketch._lstsq.plan import Plan
 from jaxsketch._lstsq.problem import TRUSTED, UNPROVEN, Problem, Setup, set_up
@@ -53,10 +53,9 @@ def recover(plan: Plan, setup: Setup, data: tuple[Any, Problem]) -> Setup:
 
 
 def _second(key: Array, problem: Problem, plan: Plan) -> Setup:
-    T, distortion = problem.T, 0.0
-    if plan.second == "sketch":
-        T, distortion = (
-            Dense(sketch(key, T, None, plan)[0]),
-            expected_distortion(T.shape[1], plan.m),
-        )
-    return set_up(problem.factor_triangle(triangle(T, problem.ridge)), distortion)
+    T, ridge = problem.T, problem.ridge
+    if plan.second == "qr":
+        return set_up(problem.factor_triangle(triangle(T, ridge)))
+    SA = sketch(key, T, None, plan)[0]
+    R = quick_triangle(SA, Dense(SA).gram()[0], ridge)
+    return set_up(problem.factor_triangle(R), expected_distortion(T.shape[1], plan.m))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._base.control import rarely
-from jaxsketch._linalg.factor import from_gram, triangle
+from jaxsketch._linalg.factor import from_gram, quick_triangle
 from jaxsketch._lstsq.plan import NNZ, Plan
 from jaxsketch._lstsq.problem import Problem, Setup, set_up
 from jaxsketch._operands.dense import Dense
@@ -42,8 +42,8 @@ def first_factor(key: Any, problem: Problem, B: Any, plan: Plan) -> tuple[Setup,
         (SA, SB), by_qr = sketch(key, T, B, plan), problem.factor_triangle
         (G, moment), distortion = Dense(SA).gram(SB), expected_distortion(d, plan.m)
         P = from_gram(G, problem.ridge, len(SA))
-        singular, data = ~(P.rounding < 0.1), (Dense(SA), problem.ridge)
-        P = rarely(singular, lambda _, data: by_qr(triangle(*data)), P, data)
+        singular, data = ~(P.rounding < 0.1), (SA, G, problem.ridge)
+        P = rarely(singular, lambda _, data: by_qr(quick_triangle(*data)), P, data)
     # In a batch of ridges this `where` also batches the moment, which spares XLA a copy of each W.
     guess = None if moment is None else P.whiten(jnp.where(P.usable, moment, 0))
     return set_up(P, distortion), guess

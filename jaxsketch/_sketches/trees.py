@@ -41,6 +41,13 @@ def _groups(leaves: list[Array], most: int) -> Iterator[list[Array]]:
     yield group
 
 
+def _piece_size(length: int, most: int) -> int:
+    """One that divides the length if there is one: masking a ragged piece is slow in bfloat16."""
+    least = -(-length // most)
+    counts = (count for count in range(least, 4 * least) if length % count == 0)
+    return next((length // count for count in counts), tile_size(length, most))
+
+
 @jax.jit(static_argnums=(4, 5))
 def _add_group(
     total: Array, S: Any, group: list[Array], start: Array, dtype: np.dtype, most: int
@@ -51,7 +58,7 @@ def _add_group(
     def add(total: Array, data: tuple[list[Array], Any]) -> Array:
         group, shared = data
         flat = group[0].reshape(-1) if len(group) == 1 else joined(group, dtype=dtype)
-        size = len(flat) if flat.dtype == dtype else tile_size(len(flat), most)
+        size = len(flat) if flat.dtype == dtype else _piece_size(len(flat), most)
         return fold_tiles(add_piece, total, shared, flat, size)
 
     return in_turn(add, total, (group, (S, start)))

@@ -23,29 +23,38 @@ Entries<T> entries_of(const Call& call) {
 
 inline bool below(Index i, Index end) { return std::uint64_t(i) < std::uint64_t(end); }
 
-// Calls add(position in the result, term) for the entries `from` that lie in `rows`.
-template <class T, class F>
+// Calls add(position in the result, term) for the entries `from` that lie in `rows`. It walks
+// `kRuns` parts of them side by side, so that the sum of one row need not wait for itself.
+template <int kRuns, class T, class F>
 void each_term(Entries<T> A, Range from, Range rows, Matrix<const T> X, F add) {
   const auto sweep = [=](auto k) {
-    for (Index e = from.begin; e < from.end; ++e) {
+    const auto visit = [=](Index e) {
       const Index i = A.rows[e], j = A.cols[e];
-      if (!below(i - rows.begin, rows.size()) || !below(j, X.rows)) continue;
+      if (!below(i - rows.begin, rows.size()) || !below(j, X.rows)) return;
       const T value = A.values[e];
       for (Index c = 0; c < k; ++c) add(i * k + c, value * X.data[j * k + c]);
+    };
+    const Index run = from.size() / kRuns;
+    for (Index e = from.begin; e < from.begin + run; ++e) {
+      unrolled<kRuns>([&](int r) { visit(e + r * run); });
     }
+    for (Index e = from.begin + kRuns * run; e < from.end; ++e) visit(e);
   };
   X.cols == 1 ? sweep(std::integral_constant<Index, 1>()) : sweep(X.cols);
 }
 
 // For long rows: each thread takes some of the entries, and has a result of its own.
 template <class T>
-void times_by_entries(const Workers& workers, Entries<T> A, Matrix<const T> X, Matrix<T> Y) {
+void times_by_entries(const Workers& workers, Entries<T> A, Matrix<const T> X, Matrix<T> Y,
+                      bool careful) {
   Parts<T> parts(workers, Y, A.count, std::max<Index>(16 * Y.rows, 1 << 16));
   workers.each(parts.count, double(A.count * X.cols), [&](Index part) {
+    const Range from(A.count, parts.count, part), rows(0, Y.rows);
+    T* const own = parts[part].data;
+    if (!careful) return each_term<1>(A, from, rows, X, [=](Index at, T term) { own[at] += term; });
     std::vector<Compensated<T>> sums(Y.size());
-    each_term(A, Range(A.count, parts.count, part), Range(0, Y.rows), X,
-              [to = sums.data()](Index at, T term) { to[at].add(term); });
-    for (Index at = 0; at < Y.size(); ++at) parts[part].data[at] = sums[at].sum;
+    each_term<1>(A, from, rows, X, [to = sums.data()](Index at, T term) { to[at].add(term); });
+    for (Index at = 0; at < Y.size(); ++at) own[at] = sums[at].sum;
   });
   parts.add_up();
 }
@@ -54,7 +63,7 @@ void times_by_entries(const Workers& workers, Entries<T> A, Matrix<const T> X, M
 template <class T>
 void times_by_rows(const Workers& workers, Entries<T> A, Matrix<const T> X, Matrix<T> Y) {
   const double time = double(A.count * X.cols);
-  const Index threads = workers.useful(time), chunks = threads == 1 ? 1 : 16 * threads;
+  const Index threads = workers.useful(time), chunks = ceil_div(A.count, 100'000);
   std::vector<std::pair<Index, Index>> spans(chunks, {0, Y.rows});
   workers.each(threads == 1 ? 0 : chunks, time / 4, [&](Index chunk) {
     const Range from(A.count, chunks, chunk);
@@ -65,13 +74,17 @@ void times_by_rows(const Workers& workers, Entries<T> A, Matrix<const T> X, Matr
     }
     spans[chunk] = {low, high};
   });
-  workers.each(threads, time, [&](Index thread) {
-    const Range rows(Y.rows, threads, thread);
+  // Many tasks share out better, but unless the entries are sorted, each has to read them all.
+  Index covered = 0;
+  for (const auto& [low, high] : spans) covered += high - low;
+  const Index tasks = covered <= Y.rows ? std::max(threads, chunks / 4) : threads;
+  workers.each(tasks, time, [&](Index task) {
+    const Range rows(Y.rows, tasks, task);
     std::fill(Y[rows.begin], Y[rows.end], T(0));
     for (Index chunk = 0; chunk < chunks; ++chunk) {
       if (spans[chunk].first >= rows.end || spans[chunk].second < rows.begin) continue;
-      each_term(A, Range(A.count, chunks, chunk), rows, X,
-                [to = Y.data](Index at, T term) { to[at] += term; });
+      each_term<4>(A, Range(A.count, chunks, chunk), rows, X,
+                   [to = Y.data](Index at, T term) { to[at] += term; });
     }
   });
 }
@@ -81,8 +94,8 @@ void sparse_times(const Call& call) {
   const auto A = entries_of<T>(call);
   const auto Y = call.out<T>(0);
   const bool careful = call.options[1] != 0, long_rows = A.count >= 64 * Y.rows;
-  const auto times = careful || long_rows ? times_by_entries<T> : times_by_rows<T>;
-  times(call.workers, A, call.in<T>(3), Y);
+  careful || long_rows ? times_by_entries(call.workers, A, call.in<T>(3), Y, careful)
+                       : times_by_rows(call.workers, A, call.in<T>(3), Y);
 }
 
 // Adds to H the products of each entry with those after it in its row, and half of its square.
