@@ -7,7 +7,7 @@ nav:
   - Derivatives and layers: derivatives.md
   - Operators and pytrees: operators.md
   - ℓ1 and quantile regression: l1.md
-  - Low rank, traces and products: spectra.md
+  - Spectra, traces and products: spectra.md
   - Theory, measured: theory.md
   - Devices, hosts and streams: scaling.md
   - Performance: performance.md

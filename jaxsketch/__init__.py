@@ -24,8 +24,11 @@ from jaxsketch._sketches.hadamard import fjlt, srht
 from jaxsketch._sketches.hashing import countsketch, shifted_sign, sparse_sign
 from jaxsketch._sketches.sampling import row_sampling
 from jaxsketch._sketches.sketch import Sketch
+from jaxsketch._spectra.eigsh import EigshResult, eigsh
 from jaxsketch._spectra.nystrom import Nystrom, nystrom
+from jaxsketch._spectra.rpcholesky import rpcholesky
 from jaxsketch._spectra.svd import low_rank, svd
+from jaxsketch._spectra.svds import SvdsResult, svds
 from jaxsketch._spectra.trace import trace
 
 __version__ = "0.1.0"
@@ -33,6 +36,7 @@ __version__ = "0.1.0"
 __all__ = [
     "FAMILIES",
     "DistortionCurve",
+    "EigshResult",
     "L1Result",
     "LstsqResult",
     "Nystrom",
@@ -42,6 +46,7 @@ __all__ = [
     "SketchedResult",
     "SolveResult",
     "Status",
+    "SvdsResult",
     "achlioptas",
     "approx_leverage_scores",
     "approx_matmul",
@@ -50,6 +55,7 @@ __all__ = [
     "countsketch",
     "distortion",
     "distortion_curve",
+    "eigsh",
     "fjlt",
     "fwht",
     "gaussian",
@@ -69,6 +75,7 @@ __all__ = [
     "rademacher",
     "ridge_layer",
     "row_sampling",
+    "rpcholesky",
     "shifted_sign",
     "sketch_and_solve",
     "solve_psd",
@@ -79,5 +86,6 @@ __all__ = [
     "stream",
     "subspace_distortion",
     "svd",
+    "svds",
     "trace",
 ]

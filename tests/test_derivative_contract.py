@@ -51,6 +51,26 @@ def ours_nystrom(L):
     return (V * values) @ V.T
 
 
+def ours_eigsh(L):
+    result = jsk.eigsh(KEY, L @ L.T, 2)
+    return result.values, result.vectors[:, None] * result.vectors
+
+
+def eigenpairs(L):
+    U, s, _ = np.linalg.svd(L)
+    return s[:2] ** 2, U[:, None, :2] * U[:, :2]
+
+
+def ours_svds(A):
+    result = jsk.svds(KEY, A, 2)
+    return result.s, result.U[:, :, None] * result.Vh
+
+
+def ours_rpcholesky(X, length):
+    (values, V), _ = jsk.rpcholesky(KEY, lambda x, y: jnp.dot(x, y) / length, X, D)
+    return (V * values) @ V.T
+
+
 def ours_l1(A, b, quantile):
     result = jsk.l1_regression(KEY, A, b, quantile=quantile)
     return result.x, result.loss
@@ -187,6 +207,11 @@ CASES = {
         lambda L, b, ridge: np.linalg.solve(L @ L.T + ridge * np.eye(N), b),
         {"L": A, "b": B, "ridge": RIDGE},
     ),
+    "eigsh": Case(ours_eigsh, eigenpairs, {"L": A}),
+    "rpcholesky": Case(
+        ours_rpcholesky, lambda X, length: X @ X.T / length, {"X": A, "length": RIDGE}
+    ),
+    "svds": Case(ours_svds, triplets, {"A": A}),
     "monte_carlo": Case(
         mean_image,
         lambda X: [jsk.gaussian(jax.random.fold_in(KEY, i), 2, N).todense() @ X for i in range(3)],

@@ -103,6 +103,29 @@ def test_leverage_products_and_svd(mesh):
         assert_close(part, expected, 1e-11)
 
 
+def test_lsmr_and_svds_leave_the_rows_where_they_are(mesh):
+    def both(A, b):
+        return jsk.lstsq(KEY, A, b, method="lsmr").x, jsk.svds(KEY, A, 2).s
+
+    x, s = run_sharded(mesh, both, M * D)
+    assert_close(x, np.linalg.lstsq(A, b)[0], 1e-13)
+    assert_close(s, np.linalg.svd(A, compute_uv=False)[:2], 1e-13)
+
+
+def test_krylov_steps_move_vectors_but_not_the_matrix(mesh):
+    n, G = 800, random((800, 800))
+    G = G + G.T
+    compiled = (
+        jax.jit(lambda G: (jsk.eigsh(KEY, G, 2), jsk.svds(KEY, G, 2)))
+        .lower(*shard(mesh, G))
+        .compile()
+    )
+    assert max(size for _, size in collectives(compiled)) <= n * n / 16
+    pairs, triplets = jax.device_get(compiled(*shard(mesh, G)))
+    for found in (np.abs(pairs.values), triplets.s):
+        assert_close(found, np.linalg.svd(G, compute_uv=False)[:2], 1e-13)
+
+
 def test_l1_regression_moves_vectors_but_not_the_matrix(mesh):
     result = run_sharded(mesh, lambda A, b: jsk.l1_regression(KEY, A, b), 2 * N)
     assert result.converged

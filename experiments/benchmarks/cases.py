@@ -6,7 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.benchmarks import layers, operators, sketches, solvers
+from experiments.benchmarks import layers, operators, sketches, solvers, spectra
 from experiments.benchmarks.contest import Contest
 
 N, D, M = 131_072, 512, 4096
@@ -49,5 +49,8 @@ CASES: dict[str, Callable[[], Contest]] = {
         for name in ("gaussian", "achlioptas", "countsketch")
     },
     "svd 20,000×2,000, rank 50": partial(solvers.svd, 20_000, 2000, 50),
+    "svds 20,000×2,000, rank 50, float32": partial(spectra.svds, 20_000, 2000, 50, 1e-4),
+    "eigsh, top 20 of a Hessian, float32": partial(spectra.hessian, (64, 280, 280, 10), 20, 1e-4),
+    "rpcholesky, 100,000 points": partial(spectra.rpcholesky, 100_000, 50, 200, 1000),
     "l1_regression 200,000×20": partial(solvers.l1_regression, 200_000, 20),
 }

@@ -43,6 +43,12 @@ class Contest:
     yardsticks: dict[str, Callable[[], Any]] = dataclasses.field(default_factory=dict)
 
 
+def loosest(solve: Callable[[float], Any], error: Callable[[Any], float], target: float) -> float:
+    """The largest tolerance, in steps of √10, at which a contender's error is within `target`."""
+    tolerances = 10 ** -np.arange(0.5, 17, 0.5)
+    return next((tol for tol in tolerances if error(solve(tol)) <= target), tolerances[-1])
+
+
 def process_megabytes(field: str) -> float:
     """A field of Linux's account of this process's memory."""
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 976.6

@@ -1,6 +1,5 @@
 """Contests on pytrees, on large sparse problems and on kernel systems."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jax.scipy.sparse.linalg import cg
 
 import jaxsketch as jsk
-from experiments.benchmarks.contest import Compiled, Contest
+from experiments.benchmarks.contest import Compiled, Contest, loosest
 
 
 def _transformer(dtype: Any) -> dict[str, Any]:
@@ -54,12 +53,6 @@ def tree(m: int, dtype: Any) -> Contest:
     )
 
 
-def loosest(solve: Callable[[float], Any], error: Callable[[Any], float], target: float) -> float:
-    """The largest power of ten that, as a peer's tolerance, gives at most twice this error."""
-    tolerances = 10.0 ** -np.arange(1, 18)
-    return next((tol for tol in tolerances if error(solve(tol)) <= 2 * target), tolerances[-1])
-
-
 def sparse_lsmr(n: int, d: int, per_row: int) -> Contest:
     rng = np.random.default_rng(0)
     cols, starts = rng.integers(d, size=n * per_row, dtype=np.int32), np.arange(n + 1) * per_row
@@ -78,7 +71,7 @@ def sparse_lsmr(n: int, d: int, per_row: int) -> Contest:
 
     args = (jax.random.key(0), BCOO.from_scipy_sparse(A), jnp.asarray(b))
     ours = Compiled(lambda *args: jsk.lstsq(*args).x, *args)
-    tol = loosest(lsmr, error, error(ours()))
+    tol = loosest(lsmr, error, 2 * error(ours()))
     return Contest(ours, {"SciPy lsmr": lambda: lsmr(tol)}, "relative error", error)
 
 

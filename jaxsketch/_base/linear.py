@@ -62,7 +62,8 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, rules: Rules) -> tu
 
 
 def _transpose(cotangent: Any, _: Any, *leaves: Any, rules: Rules) -> list[Any]:
-    return [rules.transposed(list(leaves), ad.instantiate_zeros(cotangent)), *[None] * len(leaves)]
+    zero = isinstance(cotangent, ad.Zero)
+    return [None if zero else rules.transposed(list(leaves), cotangent), *[None] * len(leaves)]
 
 
 def _batched(args: Sequence[Any], axes: Sequence[Any], *, rules: Rules) -> tuple[Array, int]:

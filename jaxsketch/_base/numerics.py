@@ -25,6 +25,11 @@ def epsilon(dtype: Any) -> float:
     return float(np.finfo(dtype).eps)
 
 
+def beyond_rounding(eps: float) -> float:
+    """A relative difference between two ways to one product that rounding cannot explain."""
+    return min(max(1000 * eps, eps ** (2 / 3)), 0.25)
+
+
 def adjoint(M: Array) -> Array:
     """The conjugate transpose."""
     return M.conj().T

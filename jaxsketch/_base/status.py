@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
         STALLED: Rounding errors keep the answer from its tolerance, or hide which solution has the
             least norm; or a system is singular, and has no solution.
         INDEFINITE: A matrix that should be positive semidefinite has a negative eigenvalue.
+        NOT_HERMITIAN: A matrix that should be Hermitian is not, beyond rounding.
     """
 
     CONVERGED = 0
@@ -26,6 +27,7 @@ class Status(enum.IntEnum):
     NONFINITE = 3
     STALLED = 4
     INDEFINITE = 5
+    NOT_HERMITIAN = 6
 
 
 _ADVICE = {
@@ -40,6 +42,7 @@ _ADVICE = {
         "the data or use float64"
     ),
     Status.INDEFINITE: "the matrix has negative curvature; raise the ridge, or use lstsq",
+    Status.NOT_HERMITIAN: "the matrix is not Hermitian; pass (A + Aᴴ)/2, or use svds",
 }
 
 

@@ -6,12 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._base.control import when
-from jaxsketch._base.numerics import abs2, binary_scale, divide, epsilon, norm
+from jaxsketch._base.numerics import abs2, binary_scale, divide, norm
 from jaxsketch._base.status import Status
-from jaxsketch._kernels import threefry
 from jaxsketch._lstsq.lsmr import Goal, Matrix, lsmr
 from jaxsketch._lstsq.solver import ACCEPT
-from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.protocol import Operand, product_epsilon
 from jaxsketch._sketches import streams
 
 MAX_STEPS = 2000
@@ -45,17 +44,14 @@ def stacked(A: Operand, ridge: Array, scale: Array, norms: Array) -> Matrix:
 
 
 def goal_for(A: Operand, tol: Array | None, max_steps: Array | int) -> Goal:
-    eps = jnp.asarray(max(epsilon(A.dtype), A.storage.rounding), jnp.finfo(A.dtype).dtype)
+    eps = jnp.asarray(product_epsilon(A), jnp.finfo(A.dtype).dtype)
     accept, aim = (ACCEPT * eps, eps / 4) if tol is None else (tol, jnp.maximum(tol / 2, eps / 4))
     return Goal(accept, aim, jnp.asarray(max_steps, jnp.int32))
 
 
 def _normals(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
     """Columns whose squares add up to 1 in each row, on average."""
-    real = jnp.finfo(dtype).dtype
-    return threefry.normals(seed, threefry.indices(shape[0]), m=shape[1], dtype=real).T.astype(
-        dtype
-    )
+    return streams.unit_columns(seed, shape[::-1], dtype).reshape(shape)
 
 
 def has_full_rank(A: Operand, ridge: Array, s: Scaling, goal: Goal, wanted: Array) -> Array:

@@ -13,7 +13,7 @@ from jax.core import Tracer
 from jax.tree_util import Partial
 
 from jaxsketch._base import checks
-from jaxsketch._base.numerics import adjoint, norm, working_dtype
+from jaxsketch._base.numerics import adjoint, beyond_rounding, norm, working_dtype
 from jaxsketch._base.program import arithmetic, program
 from jaxsketch._kernels.threefry import indices, to_normal, words
 from jaxsketch._operands.conversion import as_array
@@ -169,7 +169,7 @@ def _faults(A: Implicit, *, given: bool) -> Array:
     A function that JAX could transpose may still be affine, conjugate its input, or round it.
     Exact multiples expose those without adding the rounding errors of a sum.
     """
-    tolerance = min(max(1000 * A.rounding, A.rounding ** (2 / 3)), 0.25)
+    tolerance = beyond_rounding(A.rounding)
     factor = 0.5j if A.dtype.kind == "c" else -0.5
 
     def probe(A: Implicit, lane: int) -> tuple[Array, Array, Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._base.mesh import Axes
+from jaxsketch._base.numerics import epsilon
 
 Sum = TypeVar("Sum")
 
@@ -139,3 +140,8 @@ class Operand(Rows, Protocol):
     def projected(self, S: Sketcher) -> Array:
         """A Sᵀ."""
         ...
+
+
+def product_epsilon(A: Rows) -> float:
+    """The eps of a product with A."""
+    return max(epsilon(A.dtype), A.storage.rounding)

@@ -19,8 +19,8 @@ from jaxsketch._base.numerics import (
 )
 from jaxsketch._base.status import Status
 from jaxsketch._kernels.products import adjoint_times
-from jaxsketch._operands.protocol import Operand
-from jaxsketch._psd import cg
+from jaxsketch._linalg import cg
+from jaxsketch._operands.protocol import Operand, product_epsilon
 from jaxsketch._sketches import streams
 from jaxsketch._spectra.nystrom import FLOOR, Nystrom, rough_nystrom
 
@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
     residual_norm: Array
     steps: Array
     status: Array
-    stable: Array  # Whether the residual is as small as rounding allows, whatever `tol` is.
+    stable: Array  # `Progress.is_stable`.
 
 
 def solve(problem: Problem, B: Array, guess: Array | None = None) -> Outcome:
@@ -71,7 +71,7 @@ def solve(problem: Problem, B: Array, guess: Array | None = None) -> Outcome:
         scale_targets(B, scale),
         jnp.sqrt(squares),
         jnp.where(ridge / unit > noise / 64, 0, noise),
-        max(epsilon(A.dtype), A.storage.rounding),
+        product_epsilon(A),
         problem.tol,
     )
     start = cg.begin(system, None if guess is None else guess / scale * unit)
@@ -100,7 +100,7 @@ def solve(problem: Problem, B: Array, guess: Array | None = None) -> Outcome:
         jnp.where(finite, residual_norm * scale, jnp.nan),
         end.steps.max(),
         jnp.where(finite, end.status(system, budget), Status.NONFINITE).astype(jnp.int32),
-        finite & (residual_norm <= system.attainable(end.X)),
+        finite & end.is_stable(system),
     )
 
 

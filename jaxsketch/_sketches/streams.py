@@ -15,7 +15,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base.xla import stored
-from jaxsketch._kernels.threefry import indices, stored_words, threefry, to_normal, u32, words
+from jaxsketch._kernels.threefry import (
+    indices,
+    normals,
+    stored_words,
+    threefry,
+    to_normal,
+    u32,
+    words,
+)
 
 _DOMAIN = 0x6A736B31  # Keeps seeds apart from the keys that split and fold_in derive.
 _SHUFFLE_ROUNDS = 64
@@ -45,6 +53,7 @@ class Stream(enum.IntEnum):
     PROBE = 12
     CAUCHY = 13
     SHIFTED_SIGN = 14
+    PIVOTS = 15
 
 
 @jax.jit
@@ -67,6 +76,17 @@ def normal(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
     if not jnp.issubdtype(dtype, jnp.complexfloating):
         return values
     return lax.complex(values, to_normal(words(seed, rows, lanes + shape[1]), real)) * 0.5**0.5
+
+
+def unit_columns(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    """Real normals in this dtype, scaled so that each column has a length near 1."""
+    real = np.finfo(dtype).dtype
+    return normals(seed, indices(shape[1]), m=shape[0], dtype=real).astype(dtype)
+
+
+def subseed(seed: Array, number: Any) -> Array:
+    """Another seed for each number, as for the rounds of a loop."""
+    return stored(jnp.stack(threefry(seed, u32(number), u32(_DOMAIN))))
 
 
 def fixed_normal(shape: tuple[int, int], dtype: Any) -> Array:

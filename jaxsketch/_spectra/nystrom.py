@@ -11,7 +11,7 @@ from jaxsketch._base.program import program
 from jaxsketch._kernels.products import adjoint_times, gram
 from jaxsketch._operands.arguments import Op, as_float, as_op, check_square
 from jaxsketch._operands.dense import Dense
-from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.protocol import Operand, product_epsilon
 from jaxsketch._sketches.dense import gaussian
 from jaxsketch._sketches.hashing import shifted_sign
 from jaxsketch._spectra.triplets import leading_triplets
@@ -73,12 +73,8 @@ def _sample(key: Array, A: Operand, width: int) -> _Sample:
     unit = binary_scale(jnp.abs(core).max())
     Y, core = Y / unit, core / unit
     values, vectors = lapack.eigh(lax.stop_gradient(core + adjoint(core)) / 2)
-    noise = jnp.maximum(4 * _eps(A) * values[-1], -2 * values[0])
+    noise = jnp.maximum(4 * product_epsilon(A) * values[-1], -2 * values[0])
     return _Sample(Y, core, unit, values[::-1], vectors[:, ::-1], noise)
-
-
-def _eps(A: Operand) -> float:
-    return max(epsilon(A.dtype), A.storage.rounding)
 
 
 def _whitened(values: Array, vectors: Array, kept: Array) -> Array:
@@ -99,7 +95,9 @@ def _nystrom(A: Operand, key: Array, *, rank: int) -> Nystrom:
     root = Y @ moving + lax.stop_gradient(Y) @ weak
 
     fault = jnp.maximum(jnp.abs(core - adjoint(core)).max(), -values[-1])
-    sound = jnp.where(fault <= _eps(A) ** 0.5 * values[0], 1, jnp.nan).astype(values.dtype)
+    sound = jnp.where(fault <= product_epsilon(A) ** 0.5 * values[0], 1, jnp.nan).astype(
+        values.dtype
+    )
     U, s, _ = leading_triplets(root * sound, rank)
     return Nystrom(s * s * unit, U)
 

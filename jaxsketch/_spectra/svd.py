@@ -10,12 +10,12 @@ from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint, epsilon
 from jaxsketch._base.program import program
 from jaxsketch._base.rules import attach
-from jaxsketch._linalg.qr import phase, rounding_level, split, thin_qr
+from jaxsketch._linalg.qr import rounding_level, split, thin_qr
 from jaxsketch._operands.arguments import Op, as_float, as_op
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.dense import gaussian
 from jaxsketch._sketches.sketch import Family, check_family, draw
-from jaxsketch._spectra.triplets import leading_triplets
+from jaxsketch._spectra.triplets import leading_triplets, upright
 
 
 def low_rank(
@@ -59,6 +59,9 @@ def svd(
     discarded ones do no harm. With ties among the kept ones, only symmetric functions of s have
     exact gradients: use `low_rank`, whose product has the right derivative there. The other
     arguments are those of `low_rank`.
+
+    It spends a fixed budget, and cannot say how good its answer is: on a spectrum that decays
+    slowly, the values may be too low by several percent. `svds` meets a tolerance, or says so.
 
     Examples:
         >>> U, s, Vh = jsk.svd(jax.random.key(0), jnp.ones((5, 5)), 1)
@@ -161,10 +164,5 @@ def _svd(
         Q = _find_range(A, key, rank, width, steps, family).Q
         V, s, U = leading_triplets(A.hdot(Q), rank)
         U = Q @ U
-    signs = phase(_largest_entries(U)).conj()
+    signs = upright(U)
     return U * signs, s, adjoint(V * signs)
-
-
-def _largest_entries(U: Array) -> Array:
-    """The first entry of largest size in each column, by sums that shard without a gather."""
-    return jnp.where(jnp.arange(len(U))[:, None] == jnp.abs(U).argmax(0), U, 0).sum(0)

@@ -8,7 +8,7 @@ from jaxsketch._base import lapack
 from jaxsketch._base.mesh import Axes
 from jaxsketch._base.numerics import adjoint, binary_scale, divide
 from jaxsketch._base.rules import attach
-from jaxsketch._linalg.qr import rounding_level, thin_qr
+from jaxsketch._linalg.qr import phase, rounding_level, thin_qr
 
 Triplets = tuple[Array, Array, Array]
 
@@ -23,34 +23,40 @@ def _whole(M: Array, axes: Axes) -> Triplets:
 def leading_triplets(M: Array, rank: int, axes: Axes = ()) -> Triplets:
     """(U, s, V) with M V = U diag(s), for a tall M; NaN if M is not finite."""
     scale = binary_scale(jnp.abs(M).max())
-    whole = _whole(lax.stop_gradient(M / scale), axes)
-    leading = jax.tree.map(lambda part: part[..., :rank], whole)
-    U, s, V = attach(_tangent, leading, (M / scale,), whole[1:])
+    U, s, V = with_derivative(M / scale, _whole(lax.stop_gradient(M / scale), axes), rank)
     return U, s * scale, V
+
+
+def with_derivative(M: Array, whole: Triplets, rank: int) -> Triplets:
+    """The leading part of the thin SVD of M, as a differentiable function of M."""
+    return attach(_tangent, jax.tree.map(lambda part: part[..., :rank], whole), (M,), whole[1:])
+
+
+def reciprocal(x: Array, level: Array) -> Array:
+    """1/x, or 0 where x is within `level` of zero."""
+    return divide(1, jnp.where(jnp.abs(x) > level, x, 0))
+
+
+def rotation(D: Array, s: Array, level: Array) -> tuple[Array, Array]:
+    """Uᴴ dU and Vᴴ dV for D = Uᴴ dM V: the usual rule, but vectors do not turn within a tie."""
+    together = (D + adjoint(D)) / 2 * reciprocal(s - s[:, None], level)
+    apart = (D - adjoint(D)) / 2 * reciprocal(s + s[:, None], level)
+    return together + apart, together - apart
 
 
 def _tangent(
     leading: Triplets, inputs: tuple[Array], tangents: tuple[Array], spectrum: tuple[Array, Array]
 ) -> Triplets:
-    """Among the kept triplets the usual rule, except that vectors do not turn within a cluster.
-
-    The discarded vectors may be noise, so they only serve to solve a linear system.
-    """
+    """The discarded vectors may be noise, so they only serve to solve a linear system."""
     (U, s, V), (M,), (dM,), (values, basis) = leading, inputs, tangents, spectrum
-    rank = len(s)
-
-    def reciprocal(x: Array) -> Array:
-        return divide(1, jnp.where(jnp.abs(x) > rounding_level(values), x, 0))
-
-    moved = dM @ V
+    rank, level, moved = len(s), rounding_level(values), dM @ V
     D = adjoint(U) @ moved
-    together = (D + adjoint(D)) / 2 * reciprocal(s - s[:, None])
-    apart = (D - adjoint(D)) / 2 * reciprocal(s + s[:, None])
-    moved, dV = moved - U @ D, V @ (together - apart)
+    left, right = rotation(D, s, level)
+    moved, dV = moved - U @ D, V @ right
     if rank < len(values):
         rest = M - (U * s) @ adjoint(V)
         kept, others = values[:rank], values.at[:rank].set(0)[:, None]
-        gains = reciprocal(kept - others) * reciprocal(kept + others)
+        gains = reciprocal(kept - others, level) * reciprocal(kept + others, level)
 
         def solve(X: Array) -> Array:
             return basis @ (gains * (adjoint(basis) @ X))
@@ -62,7 +68,16 @@ def _tangent(
             lambda _, X: solve(X.conj()).conj(),
         )
         moved, dV = moved + rest @ outward, dV + outward
-    return U @ (together + apart) + moved * reciprocal(s), jnp.diag(D).real, dV
+    return U @ left + moved * reciprocal(s, level), jnp.diag(D).real, dV
+
+
+def upright(U: Array) -> Array:
+    """The factors that make the first largest entry of each column real and positive.
+
+    They come from sums, which shard without a gather.
+    """
+    largest = jnp.arange(len(U))[:, None] == jnp.abs(U).argmax(0)
+    return phase(jnp.where(largest, U, 0).sum(0)).conj()
 
 
 def singular_values(M: Array) -> Array:

@@ -56,6 +56,10 @@ class Progress(NamedTuple):
         wanting = _norm(self.R) > system.accept(self.X)
         return wanting & (self.obstacle == 0) & (self.steps < budget)
 
+    def is_stable(self, system: System) -> Array:
+        """Whether the residual is as small as rounding allows, whatever `tol` is."""
+        return _norm(self.R) <= system.attainable(self.X)
+
     def status(self, system: System, budget: Array) -> Array:
         status = jnp.where(self.steps < budget, Status.STALLED, Status.MAX_STEPS)
         status = jnp.where(self.obstacle == 0, status, self.obstacle)

@@ -1,0 +1,70 @@
+"""How extreme vectors move out of their own span: the one linear solve in their derivative.
+
+For eigenvectors V of G and the projector P on the rest, column i solves P(θᵢ − G)P z = h. No other
+eigenvalue is as extreme as θᵢ, so that is a definite system, and CG solves it.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch._base.linear import Rules, linear
+from jaxsketch._base.numerics import adjoint, divide, norm
+from jaxsketch._base.rules import along
+from jaxsketch._base.status import Status
+from jaxsketch._linalg import cg
+from jaxsketch._operands.protocol import product_epsilon
+from jaxsketch._spectra.extremes import scaled_product
+
+_MAX_STEPS = 10_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Complement:
+    """Those systems for G = A/unit, or if `squared` its Gram matrix."""
+
+    A: Any
+    V: Any
+    shifts: Any
+    gains: Any  # What makes each positive definite, and of a size near 1; 0 to leave it out.
+    unit: Any
+    tol: Any
+    squared: bool = dataclasses.field(metadata={"static": True})
+
+    def outside(self, Z: Array) -> Array:
+        return Z - self.V @ (adjoint(self.V) @ Z)
+
+    def dot(self, Z: Array) -> Array:
+        """It is the identity on V, so that it has an inverse to differentiate."""
+        rest = self.outside(Z)
+        image = scaled_product(self.A.dot, self.unit, rest)
+        if self.squared:
+            image = scaled_product(self.A.hdot, self.unit, image)
+        return Z - rest + self.gains * (rest * self.shifts - self.outside(image))
+
+    def solve(self, H: Array) -> Array:
+        """NaN where CG fails, as it does if the rank splits a tie."""
+        if len(self.V) == self.V.shape[1]:
+            return jnp.zeros_like(H)
+        return jnp.where(self.gains == 0, 0, linear(_RULES, self, self.gains * self.outside(H)))
+
+
+def _inverse(M: Complement, H: Array) -> Array:
+    H, eps = jnp.where(M.gains == 0, 0, H), product_epsilon(M.A)
+    size, budget = norm(H), jnp.int32(_MAX_STEPS)
+    frobenius, flat = jnp.array([len(H) ** 0.5, 16 * eps], size.dtype)
+    system = cg.System(M.dot, divide(H, size), frobenius, flat, eps, M.tol)
+    end = cg.advance(system, lambda R: R, cg.begin(system, None), budget)
+    solved = (end.status(system, budget) == Status.CONVERGED) | end.is_stable(system)
+    return jnp.where(solved, end.X * size, jnp.nan)
+
+
+_RULES = Rules(
+    _inverse,
+    lambda M, H: linear(_RULES, M, H.conj()).conj(),
+    lambda M, change, _, Z: -linear(_RULES, M, along(lambda M: M.dot(Z), M, change)),
+)

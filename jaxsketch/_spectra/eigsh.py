@@ -1,0 +1,106 @@
+"""`eigsh`: extreme eigenpairs of a Hermitian matrix to a stated accuracy."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import adjoint, divide, epsilon
+from jaxsketch._base.program import program
+from jaxsketch._base.rules import attach
+from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._operands.arguments import Op, as_float, as_op, check_square
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._spectra.complement import Complement
+from jaxsketch._spectra.extremes import Found, Limits, find, scaled_product
+from jaxsketch._spectra.krylov import SCORES
+from jaxsketch._spectra.triplets import reciprocal, upright
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class EigshResult(HasStatus):
+    """The answer of `eigsh`. For an operator, the vectors are flat, in the order of `ravel_pytree`.
+
+    Attributes:
+        values: The eigenvalues, the most extreme first.
+        vectors: Orthonormal columns. The entry of largest size in each is real and positive.
+        residuals: For each pair, ‖A v − λ v‖, from products with A. A true eigenvalue lies within
+            that of λ. They have no derivative.
+        steps: The Krylov steps taken, each of about `rank` products.
+        status: A `Status` code; see also `converged` and `raise_if_failed()`.
+    """
+
+    values: Array
+    vectors: Array
+    residuals: Array
+    steps: Array
+    status: Array
+
+
+def eigsh(
+    key: Array,
+    op: Op,
+    rank: int,
+    *,
+    which: str = "LM",
+    tol: Any = None,
+    max_steps: int | None = None,
+) -> EigshResult:
+    """`rank` extreme eigenpairs of a Hermitian matrix, such as a Hessian, to a stated accuracy.
+
+    The method, the derivatives and the other arguments are those of `svds`. Each residual ends
+    within `tol` of the size of the largest value found, or else at the rounding level of `op`. A
+    matrix that is not Hermitian gives NaN, and the status `NOT_HERMITIAN`.
+
+    Args:
+        key: A PRNG key.
+        op: An n×n matrix, dense or sparse, or an `Operator`.
+        rank: How many pairs, at most n.
+        which: "LM" for the largest in size, "LA" for the highest, or "SA" for the lowest.
+        tol: As for `svds`.
+        max_steps: As for `svds`.
+
+    Examples:
+        >>> A = jnp.diag(jnp.arange(-150.0, 50.0))
+        >>> np.float64(jsk.eigsh(jax.random.key(0), A, 2, which="LA").values).round(2).tolist()
+        [49.0, 48.0]
+    """
+    A = check_square("op", as_op("op", op))
+    rank, which = (
+        checks.integer("rank", rank, high=A.shape[0]),
+        checks.choice("which", which, SCORES),
+    )
+    return _eigsh(A, checks.key(key), Limits.checked(tol, max_steps), rank=rank, which=which)
+
+
+@functools.partial(program, by_rows=EigshResult(False, True, *[False] * 3))  # pyright: ignore[reportArgumentType]
+def _eigsh(A: Operand, key: Array, limits: Limits, *, rank: int, which: str) -> EigshResult:
+    A = as_float(A)
+    found = find(key, lax.stop_gradient(A), rank, which, lax.stop_gradient(limits))
+    rule = functools.partial(_tangent, which)
+    values, V = attach(rule, (found.pairs.values, found.pairs.right), (A,), found)
+    return EigshResult(
+        values * found.unit, V * upright(V), found.residuals * found.unit, *found[-2:]
+    )
+
+
+def _tangent(which: str, pairs: Any, inputs: Any, tangents: Any, found: Found) -> Any:
+    """Only the Hermitian part of a change counts, so the gradient in a matrix is Hermitian."""
+    (values, V), (A,), unit, (fixed, _, _, norm) = pairs, inputs, found.unit, found.pairs
+    dA, blur = A.tangent(tangents[0]), 8 * epsilon(values.dtype) * norm + 2 * found.residuals
+    moved = scaled_product(lambda X: (dA.dot(X) + dA.hdot(X)) / 2, unit, V)
+    D = adjoint(V) @ moved
+    turn = D * reciprocal(values - values[:, None], blur[:, None] + blur)
+
+    if which == "LM":  # A zero among these means that all the rest are zero too.
+        signs = jnp.where(jnp.abs(fixed) > 2 * blur, jnp.sign(fixed), 0)
+    else:
+        signs = SCORES[which](jnp.ones_like(fixed))
+    outward = Complement(A, V, values, divide(signs, norm), unit, found.tol, squared=False)
+    poison = jnp.where(found.status == Status.CONVERGED, 1, jnp.nan).astype(values.dtype)
+    return jnp.diag(D).real * poison, (V @ turn + outward.solve(moved)) * poison

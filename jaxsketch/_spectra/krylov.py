@@ -1,0 +1,197 @@
+"""Block Lanczos with thick restarts: for a Hermitian matrix, or in Golub and Kahan's form for any.
+
+It keeps orthonormal bases U and V and the small matrix H = UᴴAV. For a Hermitian matrix U is V. The
+next block holds all that the last product had outside V, so every residual is known from that
+block's coefficients. Vectors are stored as rows, which makes a block contiguous. Nothing here hands
+LAPACK a long array, so sharded ones stay sharded.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._base import lapack
+from jaxsketch._base.numerics import abs2, adjoint, epsilon, real_dtype
+from jaxsketch._sketches import streams
+
+Map = Callable[[Array], Array]
+
+_LEAST_BLOCKS = 3  # Before that, a random vector may pass for an eigenvector of a flat bulk.
+_MAX_PASSES = 6
+_MILD = 16  # The condition number of a Gram matrix that one whitening makes the identity.
+SCORES = {"LM": jnp.abs, "LA": jnp.positive, "SA": jnp.negative}
+
+
+class Problem(NamedTuple):
+    """The `rank` extreme pairs of a matrix that is not wide, and whose norm is not far below 1."""
+
+    dot: Map
+    hdot: Map | None  # None for eigenvalues.
+    shape: tuple[int, ...]
+    dtype: Any
+    rank: int
+    which: str
+    tol: Array
+    eps: float  # Of the products.
+
+
+class Pairs(NamedTuple):
+    """A·right = left·diag(values), with the most extreme first."""
+
+    values: Array
+    left: Array
+    right: Array
+    norm: Array  # A lower bound on ‖A‖₂.
+
+
+def sizes(rank: int, block: int) -> tuple[int, int]:
+    """The vectors that a restart keeps, and that a basis holds."""
+    kept = rank + max(block, rank // 2)
+    return kept, kept + block * max(3, -(-max(2 * rank, 32) // block))
+
+
+class _State(NamedTuple):
+    bases: tuple[Array, ...]  # V, then U if that is another. Rows past `filled` are zero.
+    images: Array | None  # A times each row of V, if those are kept.
+    H: Array
+    filled: Array
+    block: Array  # The next rows of V.
+    count: Array  # Of the blocks multiplied.
+    values: Array  # The Ritz values that a restart keeps,
+    turns: tuple[Array, ...]  # and their vectors in each basis.
+    norm: Array
+    done: Array
+
+
+def search(
+    problem: Problem, seed: Array, start: Array, budget: Array, with_images: bool = False
+) -> tuple[Pairs, Array, Array | None]:
+    """From the block of columns `start`, by up to `budget` products.
+
+    It also returns how many it took; and `with_images`, A times the eigenvectors, from those.
+    """
+    b, rank, real = start.shape[1], problem.rank, real_dtype(problem.dtype)
+    kept, room = sizes(rank, b)
+
+    def step(s: _State) -> _State:
+        def put(rows: Array, block: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(rows, block, s.filled, 0)
+
+        bases, own = (put(s.bases[0], s.block), *s.bases[1:]), streams.subseed(seed, s.count)
+        image = problem.dot(s.block.T).T
+        images = None if s.images is None else put(s.images, image)
+        block, inside, outside = _extend(bases[-1], image, own, s.filled)
+        if problem.hdot is not None:
+            bases, inside = (bases[0], put(bases[1], block)), put(inside, outside)
+            block, _, outside = _extend(bases[0], problem.hdot(block.T).T, ~own, s.filled)
+        H = lax.dynamic_update_slice_in_dim(s.H, inside, s.filled, 1)
+        values, turns, norm = _ritz(problem, H, s.filled + b, kept)
+        last = lax.dynamic_slice_in_dim(turns[-1][:, :rank], s.filled, b)
+        residuals, norm = jnp.sqrt(abs2(outside @ last).sum(0)), jnp.maximum(norm, s.norm)
+        aim = problem.tol / 2 * jnp.abs(values[:rank]).max()
+        if b < rank:  # A few more steps may tell close values apart, and save a wide search.
+            aim = jnp.where(is_crowded(problem, values[:rank], residuals, norm, b), aim / 100, aim)
+        met = ~(residuals.max() > jnp.maximum(aim, 2 * problem.eps * norm))
+        done = met & (s.filled + b >= rank) & (s.count + 1 >= _LEAST_BLOCKS)
+        return _State(bases, images, H, s.filled + b, block, s.count + 1, values, turns, norm, done)
+
+    def going(s: _State) -> Array:
+        return ~s.done & (s.count < budget)
+
+    def cycle(s: _State) -> _State:
+        s = lax.while_loop(lambda s: going(s) & (s.filled + b <= room), step, s)
+        rest = room - kept
+
+        def turned(turn: Array, rows: Array) -> Array:
+            return jnp.pad(turn.T @ rows, ((0, rest), (0, 0)))
+
+        return s._replace(
+            bases=tuple(map(turned, s.turns, s.bases)),
+            images=None if s.images is None else turned(s.turns[0], s.images),
+            H=jnp.diag(jnp.pad(s.values, (0, rest))).astype(s.H.dtype),
+            filled=jnp.int32(kept),
+        )
+
+    lengths = problem.shape[::-1][: 1 if problem.hdot is None else 2]
+    bases = tuple(jnp.zeros((room, length), problem.dtype) for length in lengths)
+    state = _State(
+        bases=bases,
+        images=bases[0] if with_images else None,
+        H=jnp.zeros((room, room), problem.dtype),
+        filled=jnp.int32(0),
+        block=_extend(bases[0][: 2 * b], start.T, seed, jnp.int32(0))[0],
+        count=jnp.int32(0),
+        values=jnp.zeros(kept, real),
+        turns=(jnp.zeros((room, kept), problem.dtype),) * len(bases),
+        norm=jnp.zeros((), real),
+        done=jnp.bool_(False),
+    )
+    end = lax.while_loop(going, cycle, state)
+    left, right = end.bases[-1][:rank].T, end.bases[0][:rank].T
+    images = None if end.images is None else end.images[:rank].T
+    return Pairs(end.values[:rank], left, right, end.norm), end.count, images
+
+
+def is_crowded(problem: Problem, values: Array, residuals: Array, norm: Array, block: int) -> Array:
+    """Whether a value may stand `block` times, which is all the copies that such blocks can find.
+
+    More copies of the last value would change nothing.
+    """
+    blur = 10 * residuals + 16 * problem.eps * norm
+    alike = jnp.abs(values[:, None] - values) <= blur[:, None] + blur
+    return ((alike.sum(1) >= block) & ~alike[:, -1]).any()
+
+
+def _ritz(problem: Problem, H: Array, filled: Array, kept: int) -> tuple[Array, Any, Array]:
+    """The most extreme values and vectors of the filled part of H, and its norm."""
+    bound = (jnp.abs(H).sum(0) + jnp.abs(H).sum(1)).max()
+    size = jnp.where(bound == 0, 1, bound)
+    H = H + jnp.diag(jnp.where(jnp.arange(len(H)) < filled, 0, 2 * size))  # Apart from the rest.
+    if problem.hdot is None:
+        values, *turns = lapack.eigh(jnp.triu(H) + adjoint(jnp.triu(H, 1)))
+    else:
+        left, values, right = lapack.svd(H)
+        turns = [right, left]
+    real = values < 1.5 * size
+    order = lax.top_k(jnp.where(real, SCORES[problem.which](values), -jnp.inf), kept)[1]
+    values = jnp.where(real & (bound != 0), values, 0)
+    return values[order], tuple(turn[:, order] for turn in turns), jnp.abs(values).max()
+
+
+@jax.jit
+def _extend(basis: Array, W: Array, seed: Array, filled: Array) -> tuple[Array, Array, Array]:
+    """Orthonormal rows for what W has outside `basis`, and the coefficients of W on each.
+
+    But for rounding, W has parts only in the two blocks that meet at row `filled`. With those out,
+    one pass over the basis is mostly enough. Noise below the rounding of W gives it full rank, so
+    an invariant subspace is no special case: each further pass resolves another factor of √eps.
+    """
+    eps, b = epsilon(W.dtype), len(W)
+
+    def spectrum(Q: Array) -> tuple[Array, Array, Array]:
+        return Q, *lapack.eigh(Q @ adjoint(Q))
+
+    def whitened(Q: Array, squares: Array, Z: Array) -> Array:
+        return adjoint(Z * lax.rsqrt(jnp.maximum(squares, eps * squares[-1]))) @ Q
+
+    def one_pass(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        Q = whitened(*state[0])
+        found = spectrum(Q - (Q @ adjoint(basis)) @ basis)
+        return found, jnp.where(found[1][0] > 0.25, 0, state[1] - 1)
+
+    first = jnp.clip(filled - b, 0, len(basis) - 2 * b)
+    recent = lax.dynamic_slice_in_dim(basis, first, 2 * b)
+    near = W @ adjoint(recent)
+    noise = streams.unit_columns(seed, W.shape, W.dtype) * (eps / 16 * (b / W.shape[1]) ** 0.5)
+    Q = W - near @ recent + noise
+    far = Q @ adjoint(basis)
+    found = spectrum(Q - far @ basis)
+    clean = found[1][0] > jnp.maximum(found[1][-1] / _MILD, abs2(far).sum())
+    state = (found, jnp.where(clean, 0, _MAX_PASSES))
+    Q = whitened(*lax.while_loop(lambda state: state[1] > 0, one_pass, state)[0])
+    far = jnp.where((W != 0).any(), far, 0)  # Not even the noise, for a zero matrix.
+    inside = far + lax.dynamic_update_slice_in_dim(jnp.zeros_like(far), near, first, 1)
+    return Q, inside.T, (W @ adjoint(Q)).T

@@ -1,0 +1,130 @@
+"""Randomly pivoted Cholesky, a block at a time (Epperly, Tropp and Webber, 2024).
+
+Each pivot is drawn in proportion to the diagonal of what is left of the matrix. A round proposes
+many from the diagonal at its start, and accepts each by how much of its entry the earlier ones have
+left. That gives the law of drawing them one by one, for the price of matrix products.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._base import lapack
+from jaxsketch._base.numerics import abs2, adjoint
+from jaxsketch._base.tiles import tile_size
+from jaxsketch._kernels.threefry import indices, words
+from jaxsketch._sketches import streams
+from jaxsketch._sketches.sampling import weighted_sample
+
+Entries = Callable[[Array, Array], Array]  # K[rows][:, columns].
+
+_PROPOSALS = 4  # For each place in a block. A block ends short only if the trace falls as much.
+_MAX_BLOCK = 128
+_TILE = 2**18  # Entries of a block that are worked on at once, in cache.
+_MARGIN = 8  # A pivot exceeds any negative remainder, which is rounding, by this factor.
+
+
+class Factor(NamedTuple):
+    """K ≈ RᴴR. The rows of R from `count` on are zero."""
+
+    R: Array
+    pivots: Array
+    count: Array
+    left: Array  # The diagonal of K − RᴴR.
+
+
+def factor(
+    seed: Array, entries: Entries, diagonal: Array, least: Array, rank: int, dtype: jnp.dtype
+) -> Factor:
+    """It stops at `rank`, or when no entry of the diagonal has more than its `least` left."""
+    n, b = len(diagonal), min(max(rank // 8, 4), rank, _MAX_BLOCK)
+
+    def floor_for(left: Array) -> Array:
+        return jnp.maximum(least, -_MARGIN * left.min())
+
+    def one_round(state: tuple[Factor, Array]) -> tuple[Factor, Array]:
+        (R, pivots, count, left), own = state[0], streams.subseed(seed, state[0].count)
+        floor = floor_for(left)
+        proposed = weighted_sample(own, jnp.where(left > floor, left, 0), _PROPOSALS * b, 2).rows
+        luck = words(~own, indices(len(proposed)), 0).astype(left.dtype) / 2.0**32
+        bars = jnp.maximum(luck * left[proposed], floor[proposed])
+        known = R[:, proposed]
+        core = entries(proposed, proposed) - adjoint(known) @ known
+        chosen, triangle, found = _accepted(core, proposed, bars, jnp.minimum(b, rank - count), b)
+
+        new = indices(b) < found
+        W = lapack.triangular_inverse(jnp.where(new & new[:, None], triangle, 0) + jnp.diag(~new))
+        R, left = _appended(entries, state[0], proposed[chosen], jnp.where(new, W, 0))
+        pivots = pivots.at[jnp.where(new, count + indices(b), rank)].set(
+            proposed[chosen], mode="drop"
+        )
+        left = left.at[jnp.where(new, proposed[chosen], n)].set(0, mode="drop")
+        return Factor(R, pivots, count + found, left), found > 0
+
+    def going(state: tuple[Factor, Array]) -> Array:
+        return state[1] & (state[0].count < rank) & (state[0].left > floor_for(state[0].left)).any()
+
+    start = Factor(
+        jnp.zeros((rank, n), dtype), jnp.full(rank, n, jnp.int32), jnp.int32(0), diagonal
+    )
+    return lax.while_loop(going, one_round, (start, jnp.bool_(True)))[0]
+
+
+def _appended(entries: Entries, old: Factor, pivots: Array, W: Array) -> tuple[Array, Array]:
+    """R with the rows Wᴴ(K − RᴴR)[pivots] below its others, and what is then left of the diagonal.
+
+    Only the panels of R that are filled are read. The last panel, tile and block back up to fit.
+    """
+    (rank, n), b = old.R.shape, len(pivots)
+    size, at = tile_size(n, _TILE // b), jnp.minimum(old.count, rank - b)
+    W = adjoint(jnp.roll(W, old.count - at, axis=1))
+    known = W @ adjoint(old.R[:, pivots])
+
+    def one_tile(tile: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (R, left), first = state, jnp.minimum(tile * size, n - size).astype(jnp.int32)
+        columns = first + indices(size)
+
+        def one_panel(panel: Array, block: Array) -> Array:
+            top = jnp.minimum(panel * b, rank - b).astype(jnp.int32)
+            own = jnp.where(
+                top + indices(b) >= panel * b, lax.dynamic_slice_in_dim(known, top, b, 1), 0
+            )
+            return block - own @ lax.dynamic_slice(R, (top, first), (b, size))
+
+        block = lax.fori_loop(0, -(-old.count // b), one_panel, W @ entries(pivots, columns))
+        block = jnp.where(columns >= tile * size, block, 0)
+        rest = lax.dynamic_slice_in_dim(left, first, size) - jnp.ones(b, left.dtype) @ abs2(block)
+        block = block + lax.dynamic_slice(R, (at, first), (b, size))
+        return (
+            lax.dynamic_update_slice(R, block, (at, first)),
+            lax.dynamic_update_slice_in_dim(left, rest, first, 0),
+        )
+
+    return lax.fori_loop(0, -(-n // size), one_tile, (old.R, old.left))
+
+
+def _accepted(
+    core: Array, proposed: Array, bars: Array, most: Array, b: int
+) -> tuple[Array, Array, Array]:
+    """In order, the proposals whose entry is still above its bar; their factor; and their count."""
+
+    def eligible(left: Array, later: Array) -> Array:
+        return later & (left > jnp.maximum(bars, -_MARGIN * left.min()))
+
+    def accept(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rows, chosen, found, left, later = state
+        i = jnp.argmax(eligible(left, later)).astype(jnp.int32)
+        row = (core[i] - rows[:, i].conj() @ rows) * lax.rsqrt(left[i])
+        row = row.at[i].set(jnp.sqrt(left[i]))
+        later = later & (indices(len(core)) > i) & (proposed != proposed[i])
+        return rows.at[found].set(row), chosen.at[found].set(i), found + 1, left - abs2(row), later
+
+    rows, chosen = jnp.zeros((b, len(core)), core.dtype), jnp.zeros(b, jnp.int32)
+    rows, chosen, found, _, _ = lax.while_loop(
+        lambda state: (state[2] < most) & eligible(*state[3:]).any(),
+        accept,
+        (rows, chosen, jnp.int32(0), jnp.diag(core).real, jnp.ones(len(core), bool)),
+    )
+    return chosen, jnp.triu(rows[:, chosen]), found

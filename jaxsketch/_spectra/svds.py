@@ -1,0 +1,103 @@
+"""`svds`: leading singular triplets to a stated accuracy."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import adjoint, epsilon
+from jaxsketch._base.program import program
+from jaxsketch._base.rules import attach
+from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._linalg.qr import rounding_level
+from jaxsketch._operands.arguments import Op, as_float, as_op
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._spectra.complement import Complement
+from jaxsketch._spectra.extremes import Found, Limits, find, scaled_product
+from jaxsketch._spectra.triplets import Triplets, reciprocal, rotation, upright
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SvdsResult(HasStatus):
+    """The answer of `svds`. For an operator, the vectors are flat, in the order of `ravel_pytree`.
+
+    Attributes:
+        U: The left vectors, as columns. The entry of largest size in each is real and positive.
+        s: The singular values, descending.
+        Vh: The right vectors, conjugated, as rows.
+        residuals: For each triplet, the norm of (A v − s u, Aᴴu − s v), computed afresh. A true
+            singular value lies within that of s. They have no derivative.
+        steps: The Krylov steps taken, each of about `rank` products with A and with Aᴴ.
+        status: A `Status` code; see also `converged` and `raise_if_failed()`.
+    """
+
+    U: Array
+    s: Array
+    Vh: Array
+    residuals: Array
+    steps: Array
+    status: Array
+
+
+def svds(
+    key: Array, op: Op, rank: int, *, tol: Any = None, max_steps: int | None = None
+) -> SvdsResult:
+    """The leading `rank` singular triplets, with each residual within `tol` of the largest value.
+
+    It runs restarted block Lanczos in O((n + d)·rank) memory, or factors the matrix where that is
+    cheaper. Derivatives are implicit, and NaN if it has not converged. With ties, only symmetric
+    functions of the tied values, and the span of their vectors, have a gradient; `rank` must not
+    split a tie.
+
+    Args:
+        key: A PRNG key.
+        op: An n×d matrix, dense or sparse, or an `Operator`; real or complex.
+        rank: How many triplets, at most min(n, d).
+        tol: By default eps^⅔: 2e-5 in float32, and 4e-11 in float64. A value that is apart from the
+            others is accurate to about its square.
+        max_steps: A bound on `steps`; 1,000 by default.
+
+    Examples:
+        >>> result = jsk.svds(jax.random.key(0), jnp.diag(jnp.arange(200.0)), 2)
+        >>> np.float64(result.s).round(2).tolist(), bool(result.converged)
+        ([199.0, 198.0], True)
+    """
+    A = as_op("op", op)
+    rank = checks.integer("rank", rank, high=min(A.shape))
+    return _svds(A, checks.key(key), Limits.checked(tol, max_steps), rank=rank)
+
+
+@functools.partial(program, by_rows=SvdsResult(True, *[False] * 5))  # pyright: ignore[reportArgumentType]
+def _svds(A: Operand, key: Array, limits: Limits, *, rank: int) -> SvdsResult:
+    A, wide = as_float(A), A.shape[0] < A.shape[1]
+    T = A.H if wide else A
+    found = find(key, lax.stop_gradient(T), rank, None, lax.stop_gradient(limits))
+    s, U, V, _ = found.pairs
+    U, s, V = attach(_tangent, (U, s, V), (T,), found)
+    U, V = (V, U) if wide else (U, V)
+    signs, sizes = upright(U), found.residuals * found.unit
+    return SvdsResult(U * signs, s * found.unit, adjoint(V * signs), sizes, *found[-2:])
+
+
+def _tangent(triplets: Triplets, inputs: Any, tangents: Any, found: Found) -> Triplets:
+    (U, s, V), (A,), unit, fixed = triplets, inputs, found.unit, found.pairs.values
+    dA, blur = A.tangent(tangents[0]), rounding_level(fixed) / 2 + 2 * found.residuals
+    moved = scaled_product(dA.dot, unit, V)
+    D = adjoint(U) @ moved
+    left, right = rotation(D, s, blur[:, None] + blur)
+    moved = moved - U @ D
+
+    weight = reciprocal(fixed, 2 * blur)
+    tol = jnp.maximum(found.tol, 64 * epsilon(s.dtype) * fixed[0] * weight)
+    outward = Complement(A, V, s**2, weight**2, unit, tol, squared=True).solve(
+        scaled_product(dA.hdot, unit, U) * s + scaled_product(A.hdot, unit, moved)
+    )
+    moved = moved + scaled_product(A.dot, unit, outward)
+    dU = U @ left + (moved - U @ (adjoint(U) @ moved)) * reciprocal(s, 2 * blur)
+    poison = jnp.where(found.status == Status.CONVERGED, 1, jnp.nan).astype(s.dtype)
+    return dU * poison, jnp.diag(D).real * poison, (V @ right + outward) * poison
