@@ -180,10 +180,8 @@ def least_squares(
         found = unfactored.fit(A, B, ridge, scaling, goal)
         values = unfactored_derivative.differentiable(data, found, scaling, goal)
         return report(LstsqResult(*values, found.error, jnp.int32(-1), *found[2:]), scale)
-    return report(
-        _with_a_factor(data, key, (formed(A), B, ridge), options, tol, max_steps, preconditioner),
-        scale,
-    )
+    system = (formed(A), B, ridge)
+    return report(_with_a_factor(data, key, system, options, tol, max_steps, preconditioner), scale)
 
 
 def _with_a_factor(

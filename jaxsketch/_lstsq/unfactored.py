@@ -63,8 +63,9 @@ def has_full_rank(A: Operand, ridge: Array, s: Scaling, goal: Goal, wanted: Arra
     def probe() -> Array:
         M = stacked(A, ridge, jnp.where(s.norms == 0, 1, s.norms), s.norms)
         Z = _normals(~s.seed, (A.shape[1], _RANK_PROBES), A.dtype) * _RANK_PROBES**0.5
-        Z, rough = jnp.where(s.norms == 0, 0, Z), jnp.sqrt(goal_for(A, None, 0).aim) / 64
-        tol = jnp.maximum(rough / A.shape[1] ** 0.5, goal_for(A, None, 0).accept)
+        Z, finest = jnp.where(s.norms == 0, 0, Z), goal_for(A, None, 0).accept
+        # Half the digits recover Z at any condition number that so few steps can handle.
+        tol = jnp.maximum(jnp.sqrt(finest / A.shape[1]) / 256, finest)
         found = lsmr(M, M.dot(Z), goal_for(A, tol, jnp.minimum(goal.budget, _RANK_STEPS) * wanted))
         return (abs2(found.x - Z).sum(0) < _RECOVERED**2).all()
 

@@ -138,10 +138,9 @@ def _wide(G: _Gram, dG: _Gram, B: Array, dB: Array | None, X: Array) -> Array:
         dX = dX + along(lambda K: K.up(times(K.roots, Y)), K, dK)
     if dK.A is not None:
         R = times(K.roots, B - K.down(X))
-        noise = norm(R) <= K.goal.accept * len(X) ** 0.5 * norm(
-            K.scaling.norms / K.scaling.unit * X
-        )
-        R = R - jnp.where(noise, lax.stop_gradient(R), 0)
+        size = len(X) ** 0.5 * norm(K.scaling.norms / K.scaling.unit * X)
+        # A residual that is only rounding must count as zero, though not its derivative.
+        R = R - jnp.where(norm(R) <= K.goal.accept * size, lax.stop_gradient(R), 0)
         tilt = along(lambda K: K.up(times(K.roots, R)), K, dK)
         terms.append(K.inverse_if_singular(times(K.roots, K.down(tilt))))
     return dX + K.up(times(K.roots, K.inverse(sum(terms[1:], terms[0])))) if terms else dX

@@ -12,13 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import checks, lapack
-from jaxsketch._base.numerics import (
-    adjoint,
-    beyond_rounding,
-    binary_scale,
-    norm,
-    real_dtype,
-)
+from jaxsketch._base.numerics import adjoint, beyond_rounding, binary_scale, norm, real_dtype
 from jaxsketch._base.status import Status
 from jaxsketch._base.xla import diagonal
 from jaxsketch._operands.dense import Dense
@@ -83,9 +77,8 @@ def _find(seed: Array, A: Operand, rank: int, which: str | None, limits: Limits)
     )
     lopsided = jnp.bool_(False)
     if which:
-        lopsided = (
-            norm((A.hdot(probe) - image) / unit) > beyond_rounding(eps) * norm(image / unit)
-        )[0]
+        asymmetry = norm((A.hdot(probe) - image) / unit)[0]
+        lopsided = asymmetry > beyond_rounding(eps) * norm(image / unit)[0]
     budget = limits.max_steps * (finite & ~lopsided)
 
     end = _attempts(A, problem, unit, seed, budget)
@@ -130,11 +123,7 @@ def _attempts(A: Operand, problem: Problem, unit: Array, seed: Array, budget: Ar
     # Counting multiply-adds, a factorisation overtakes the usual steps at two to three bases.
     if d <= 2 * room:
         return _measured(problem, _direct(A, problem, unit), 0)
-    # A Gram matrix is half the multiply-adds of a product, at twice the speed of a thin one.
-    gram_pays = n * d * d / 4 + _cost_of_steps(d, d, block, room) / 2 < _cost_of_steps(
-        n, d, block, room
-    )
-    if dense and problem.hdot is not None and gram_pays and d * d <= (n + d) * room:
+    if dense and problem.hdot is not None and _gram_pays(n, d, block, room):
         first = _by_gram(A, problem, seed, budget)
     elif not dense and rank > _NARROW:
         first = _by_narrow_blocks(problem, seed, budget)
@@ -158,9 +147,15 @@ def _attempts(A: Operand, problem: Problem, unit: Array, seed: Array, budget: Ar
     return lax.while_loop(going, one_round, (first, jnp.bool_(True)))[0]
 
 
-def _cost_of_steps(n: int, d: int, block: int, room: int) -> int:
-    """In multiply-adds, for the products and for keeping the bases orthogonal."""
-    return _USUAL_STEPS * block * (2 * n * d + 8 * (n + d) * room)
+def _gram_pays(n: int, d: int, block: int, room: int) -> bool:
+    """Whether AᴴA fits in the room of the bases, and takes less time than the steps it saves."""
+
+    def steps(n: int) -> int:
+        """In multiply-adds, for the products and for keeping the bases orthogonal."""
+        return _USUAL_STEPS * block * (2 * n * d + 8 * (n + d) * room)
+
+    # It is half the multiply-adds of a product, at twice the speed of a thin one.
+    return d * d <= (n + d) * room and n * d * d / 4 + steps(d) / 2 < steps(n)
 
 
 def _direct(A: Operand, problem: Problem, unit: Array) -> Pairs:
@@ -181,9 +176,8 @@ def _by_gram(A: Operand, problem: Problem, seed: Array, budget: Array) -> _Attem
     (squares, _, V, _), size = found.pairs, diagonal(G).max()
     sure = (size > info.tiny / info.eps**2) & (squares[-1] > 100 * info.eps * squares[0])
     U, s, turn = leading_triplets(problem.dot(V), problem.rank, A.axes)
-    return _measured(
-        problem, Pairs(s, U, V @ turn, s[0]), 0, ~(sure & (found.status == Status.CONVERGED))
-    )
+    doubt = ~sure | (found.status != Status.CONVERGED)
+    return _measured(problem, Pairs(s, U, V @ turn, s[0]), 0, doubt)
 
 
 def _by_narrow_blocks(problem: Problem, seed: Array, budget: Array) -> _Attempt:
@@ -193,11 +187,9 @@ def _by_narrow_blocks(problem: Problem, seed: Array, budget: Array) -> _Attempt:
     blocks = jnp.minimum(budget, checks.MAX_SIZE // per_step) * per_step
     pairs, blocks, images = search(problem, seed, start, blocks, problem.hdot is None)
     steps = -(-blocks // per_step)
-    if (
-        images is not None
-    ):  # New products would add much to a short run; restarts blur a long one's.
+    if images is not None:
+        # New products would add much to a short run, and restarts blur the images of a long one.
         images = lax.cond(steps <= _USUAL_STEPS, lambda: images, lambda: problem.dot(pairs.right))
     found = _measured(problem, pairs, steps, images=images)
-    return found._replace(
-        doubt=is_crowded(problem, pairs.values, found.residuals, pairs.norm, _NARROW)
-    )
+    crowded = is_crowded(problem, pairs.values, found.residuals, pairs.norm, _NARROW)
+    return found._replace(doubt=crowded)

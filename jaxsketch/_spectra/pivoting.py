@@ -56,19 +56,17 @@ def factor(
 
         new = indices(b) < found
         W = lapack.triangular_inverse(jnp.where(new & new[:, None], triangle, 0) + jnp.diag(~new))
-        R, left = _appended(entries, state[0], proposed[chosen], jnp.where(new, W, 0))
-        pivots = pivots.at[jnp.where(new, count + indices(b), rank)].set(
-            proposed[chosen], mode="drop"
-        )
-        left = left.at[jnp.where(new, proposed[chosen], n)].set(0, mode="drop")
+        drawn = proposed[chosen]
+        R, left = _appended(entries, state[0], drawn, jnp.where(new, W, 0))
+        pivots = pivots.at[jnp.where(new, count + indices(b), rank)].set(drawn, mode="drop")
+        left = left.at[jnp.where(new, drawn, n)].set(0, mode="drop")
         return Factor(R, pivots, count + found, left), found > 0
 
     def going(state: tuple[Factor, Array]) -> Array:
         return state[1] & (state[0].count < rank) & (state[0].left > floor_for(state[0].left)).any()
 
-    start = Factor(
-        jnp.zeros((rank, n), dtype), jnp.full(rank, n, jnp.int32), jnp.int32(0), diagonal
-    )
+    R, pivots = jnp.zeros((rank, n), dtype), jnp.full(rank, n, jnp.int32)
+    start = Factor(R, pivots, jnp.int32(0), diagonal)
     return lax.while_loop(going, one_round, (start, jnp.bool_(True)))[0]
 
 
@@ -88,9 +86,8 @@ def _appended(entries: Entries, old: Factor, pivots: Array, W: Array) -> tuple[A
 
         def one_panel(panel: Array, block: Array) -> Array:
             top = jnp.minimum(panel * b, rank - b).astype(jnp.int32)
-            own = jnp.where(
-                top + indices(b) >= panel * b, lax.dynamic_slice_in_dim(known, top, b, 1), 0
-            )
+            own = lax.dynamic_slice_in_dim(known, top, b, 1)
+            own = jnp.where(top + indices(b) >= panel * b, own, 0)
             return block - own @ lax.dynamic_slice(R, (top, first), (b, size))
 
         block = lax.fori_loop(0, -(-old.count // b), one_panel, W @ entries(pivots, columns))

@@ -108,6 +108,7 @@ def _rpcholesky(kernel: Kernel, X: Array, key: Array, *, rank: int) -> tuple[Nys
     # A unit vector at a spare pivot keeps R triangular, and so gives a basis all its columns.
     whole = _svd(found.R.at[indices(rank), pivots].add(~used), used)
 
+    # The factor as a function of the kernel, at these pivots. Only a derivative computes it.
     columns = jnp.where(used, entries(indices(len(X)), pivots), 0)
     core = jnp.where(used[:, None], columns[pivots], 0) + jnp.diag(~used)
     F = (whole[0] * whole[1]) @ adjoint(whole[2]) + change(columns @ lapack.inverse_root(core))
