@@ -4,17 +4,21 @@ PYTHON ?= python3
 VENV ?= .venv
 ARGS ?=
 RUN = $(VENV)/bin/python -m
+PYTEST = $(RUN) pytest -n auto --maxprocesses 8 --dist loadfile
 
 CPP = $(wildcard jaxsketch/_kernels/cpp/*.h jaxsketch/_kernels/cpp/*.cc)
 
-.PHONY: demo test bench experiments lint docs package sanitize clean
+.PHONY: demo test test-slow bench experiments lint docs package sanitize clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-experiments
 	$(RUN) experiments.demo $(ARGS)
 
 test: $(VENV)/.has-test
-	$(RUN) pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow $(ARGS)
 
 bench: $(VENV)/.has-bench
 	$(RUN) experiments.benchmarks $(ARGS)

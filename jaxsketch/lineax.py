@@ -11,34 +11,35 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsketch._base import checks
+from jaxsketch._base.machines import when_lowered
 from jaxsketch._base.numerics import real_dtype, scale_targets, target_scale
 from jaxsketch._base.program import program
 from jaxsketch._base.status import Status
 from jaxsketch._lstsq import unfactored
 from jaxsketch._lstsq.derivative import Data
 from jaxsketch._lstsq.lstsq import Options, least_squares
-from jaxsketch._lstsq.plan import formed, make_plan, needs_no_factor
-from jaxsketch._lstsq.problem import Setup
+from jaxsketch._lstsq.plan import Plan, formed, needs_no_factor, planner
+from jaxsketch._lstsq.problem import Problem, Setup
 from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
-from jaxsketch._lstsq.solver import solve
+from jaxsketch._lstsq.solver import Solution, solve
 from jaxsketch._lstsq.start import first_factor
 from jaxsketch._lstsq.tall import Tall
 from jaxsketch._lstsq.wide import Wide
-from jaxsketch._operands.arguments import as_float, as_op
-from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.arguments import as_float, as_matrix, as_op
 from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.wide import by_columns, with_even_columns
 from jaxsketch._sketches.sketch import Family, check_family
 
 __all__ = ["SketchedLstsq"]
 
-
-_SMALL = (
-    2**20
-)  # Entries up to which lineax may form a matrix, and the identity that it starts from.
+_SMALL = 2**20  # Entries up to which lineax may form a matrix, and the identity it starts from.
 
 
 class _State(eqx.Module):
-    """The operator is T or Tᴴ, perhaps conjugated. One factor of the tall T serves all four."""
+    """The operator is T or Tᴴ, perhaps conjugated. One factor of the tall T serves all four.
+
+    On a mesh, T may end in zero rows that the operator does not have.
+    """
 
     T: Operand
     setup: Setup | None  # LSMR has none.
@@ -111,7 +112,7 @@ class SketchedLstsq(lx.AbstractLinearSolver):
         ):
             outcome = lx.RESULTS.where(result.status == int(status), failure, outcome)
         return (
-            unravel(x.astype(flat.dtype)),
+            unravel(x[: len(flat)].astype(flat.dtype)),
             outcome,
             {"num_steps": result.steps, "rank": result.rank},
         )
@@ -132,7 +133,7 @@ def _operand(operator: lx.AbstractLinearOperator) -> Operand:
         # What lineax allows and `jsk.operator` does not, such as a loop, has to be formed.
         with contextlib.suppress(TypeError, ValueError):
             return as_float(as_op("operator", operator))
-    return as_float(Dense(operator.as_matrix()))
+    return as_float(as_matrix("operator", operator.as_matrix()))
 
 
 def _typed(key: Array) -> Array:
@@ -144,9 +145,17 @@ def _factor(
     A: Operand, key: Array, *, sketch: Family | None, m: int | None
 ) -> tuple[Operand, Setup]:
     A = formed(A)
-    T = A.H if A.shape[0] < A.shape[1] else A
+    T = by_columns(with_even_columns(A)).H if A.shape[0] < A.shape[1] else A
     problem = Wide.of(T.H, jnp.zeros((), real_dtype(T.dtype)))  # Its factor serves both.
-    return T, first_factor(_typed(key), problem, None, make_plan(T, 1, family=sketch, m=m))[0]
+    return T, when_lowered(planner(T, 1, family=sketch, m=m), _setup, _typed(key), problem)
+
+
+def _setup(plan: Plan, key: Array, problem: Problem) -> Setup:
+    return first_factor(key, problem, None, plan)[0]
+
+
+def _solution(plan: Plan, key: Array, problem: Problem, B: Array, setup: Setup) -> Solution:
+    return solve(key, problem, B, (setup, None), plan)
 
 
 @program
@@ -164,7 +173,8 @@ def _solve(
     if setup is None:
         data, options = Data(T.H if wide else T, B, ridge, None), Options(method="lsmr")
         return first_column(least_squares(data, key, options, max_steps=unfactored.MAX_STEPS))
-    scale, plan = target_scale(B), make_plan(T, 1, family=sketch, m=m)
     problem = Wide.of(T.H, ridge) if wide else Tall(T, ridge)
-    solution = solve(key, problem, scale_targets(B, scale), (setup, None), plan)
+    B = B if wide else jnp.pad(B, ((0, T.shape[0] - len(B)), (0, 0)))
+    scale, plans = target_scale(B), planner(T, 1, family=sketch, m=m)
+    solution = when_lowered(plans, _solution, key, problem, scale_targets(B, scale), setup)
     return first_column(report(from_solution(solution), scale))

@@ -1,6 +1,8 @@
 """Sketching and least squares for matrices that do not fit in memory. Call these outside jit."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._base import checks
+from jaxsketch._base.machines import home
 from jaxsketch._base.numerics import real_dtype, working_dtype
-from jaxsketch._base.program import arithmetic
+from jaxsketch._base.program import arithmetic, program
 from jaxsketch._lstsq.plan import make_plan
 from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
 from jaxsketch._lstsq.solver import solve
@@ -21,9 +24,28 @@ from jaxsketch._sketches.sketch import Sketch, check_fits
 
 __all__ = ["lstsq", "sketch"]
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 _SKETCH_BYTES = 2**27
 
 
+def _streaming(function: F) -> F:
+    """Moving blocks to the device is the purpose of a stream, so no guard objects to it."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        with jax.transfer_guard("allow"):
+            return function(*args, **options)
+
+    return cast(F, call)
+
+
+@program
+def _drawn(S: Sketch, *, dtype: np.dtype) -> Sketch:
+    return S._drawn(dtype)
+
+
+@_streaming
 def sketch(
     S: Sketch,
     A: Any,
@@ -37,7 +59,7 @@ def sketch(
     Args:
         S: An m×n sketch.
         A: Anything with a shape that can be sliced by rows (a memmap, an HDF5 or zarr dataset),
-            or an iterable of blocks of rows, of any heights.
+            or an iterable of blocks of rows, of any heights. Reads follow a dataset's chunks.
         block_rows: The rows to compute on at once; about 32 MB by default.
         start: Says that A holds only a range of the n rows, from this one on. The sketches of
             separate ranges add up.
@@ -55,12 +77,13 @@ def sketch(
     )
     offset = 0 if start is None else checks.integer("start", start, low=0, high=S.shape[1])
     rows = S.shape[1] - offset
-    first, source = blocks.peek("A", [next(blocks.slices(A, 1), A)] if sliceable else A)
+    A = blocks.by_rows(A)
+    first, source = (blocks.sample("A", A), A) if sliceable else blocks.peek("A", A)
     dtype, width = working_dtype(first.dtype), first.shape[1] if first.ndim == 2 else 1
     size = blocks.choose_block_rows(block_rows, rows, width, dtype)
     source = blocks.slices(A, size) if sliceable else source
     shape = (rows, *first.shape[1:])
-    zero = jnp.zeros((S.shape[0], width), S._result_dtype(dtype))
+    zero, S = jnp.zeros((S.shape[0], width), S._result_dtype(dtype)), _drawn(S, dtype=dtype)
     tally = underflow.Tally()
     total = blocks.accumulate(
         lambda total, block, at: add_sketch(total, S, block, np.int32(offset + at)),
@@ -76,6 +99,7 @@ def sketch(
     return total if first.ndim == 2 else total[:, 0]
 
 
+@_streaming
 def lstsq(
     key: Array,
     A: Any,
@@ -107,9 +131,10 @@ def lstsq(
         [1.0, 2.0]
     """
     key, ridge = checks.key(key), checks.nonnegative("ridge", ridge)
-    source = OnDisk.open(A, b, block_rows, progress)
+    with jax.debug_nans(False), jax.debug_infs(False):
+        source = OnDisk.open(A, b, block_rows, progress)
     (n, d), k = source.shape, len(source.scale)
-    plan = make_plan(source, k, m=None if m is None else checks.integer("m", m, low=d))
+    plan = make_plan(home(), source, k, m=None if m is None else checks.integer("m", m, low=d))
     if m is None and n > checks.MAX_SIZE:  # Too many rows for a sketch to address, but not a sum.
         plan = plan._replace(first="gram", second=None)
     elif m is None:
@@ -118,11 +143,17 @@ def lstsq(
         )
 
     # With jit off, the solver's loops run in Python, and its passes are free to read a file.
-    with jax.disable_jit(), arithmetic():
+    # JAX's debugging would then see the NaN and infinities that it computes and discards.
+    with jax.disable_jit(), jax.debug_nans(False), jax.debug_infs(False), arithmetic():
         targets = jax.ShapeDtypeStruct((n, k), source.dtype)
         problem = Tall(source, jnp.asarray(ridge, real_dtype(source.dtype)))
         start = first_factor(key, problem, targets, plan)
         (underflow.check_whole if ridge else underflow.check_columns)("A", source.tally.found)
-        solution = solve(key, problem, targets, start, plan)
-        result = report(from_solution(solution), source.scale)
-    return first_column(result) if len(b.shape) == 1 else result
+        found = from_solution(solve(key, problem, targets, start, plan))
+    return _reported(found, source.scale, vector=len(b.shape) == 1)
+
+
+@program
+def _reported(found: LstsqResult, scale: Array, *, vector: bool) -> LstsqResult:
+    result = report(found, scale)
+    return first_column(result) if vector else result

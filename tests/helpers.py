@@ -1,6 +1,8 @@
 """Test data, and references that share no code with the package."""
 
+import json
 import os
+import re
 import subprocess
 import sys
 from fractions import Fraction
@@ -171,3 +173,14 @@ def exact_least_norm(A, b):
     F, pivots = reduced(A)
     C = A[:, pivots]
     return np.float64(F.T @ solve(F @ F.T, solve(C.T @ C, C.T @ b)))
+
+
+def collectives(compiled):
+    """The kind and the size of each array that a collective in a compiled program gives."""
+    kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
+    found = re.findall(rf"= (.*?) ({kinds})(?:-start)?\(", compiled.as_text())
+    return [
+        (kind, int(np.prod(json.loads(shape))))
+        for shapes, kind in found
+        for shape in re.findall(r"\[[\d,]*\]", shapes)
+    ]

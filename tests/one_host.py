@@ -5,6 +5,7 @@ import sys
 
 import jax
 import numpy as np
+from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxsketch as jsk
@@ -15,10 +16,11 @@ jax.distributed.initialize(address, 2, int(index), cluster_detection_method="dea
 
 mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
 rows, key = NamedSharding(mesh, PartitionSpec("rows")), jax.random.key(0)
-A, b = (jax.make_array_from_process_local_data(rows, np.load(path)[name]) for name in "Ab")
+A, b, W = (jax.make_array_from_process_local_data(rows, np.load(path)[name]) for name in "AbW")
 results = (
     jsk.srht(key, 10, len(A)) @ A,
     jsk.lstsq(key, A, b, m=48).x,
+    process_allgather(jsk.lstsq(key, W, np.load(path)["c"]).x, tiled=True),
     jsk.monte_carlo(key, jax.random.normal, 5),
 )
 print(json.dumps([np.asarray(result).tolist() for result in results]))

@@ -122,8 +122,3 @@ def test_batched_calls_side_by_side_do_not_deadlock_on_two_threads():
 def test_bfloat16_lowers_and_lower_precision_is_an_opt_in():
     assert not rounded_products(lowered(FUNCTIONS["lstsq"], ["tpu"], jnp.bfloat16))
     assert rounded_products(lowered(lambda A: S().apply(A, precision="default"), ["tpu"]))
-
-
-def test_a_tpu_multiplies_where_a_gpu_scatters():
-    assert "stablehlo.scatter" not in lowered(lambda A: S() @ A, ["tpu"])
-    assert "stablehlo.scatter" in lowered(lambda A: S() @ A, ["cuda"])

@@ -1,7 +1,6 @@
 """Rows sharded over 8 forced host devices, and over two real processes."""
 
 import json
-import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,7 +10,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxsketch as jsk
-from tests.helpers import KEY, assert_close, random, run_python
+from tests.helpers import KEY, assert_close, collectives, random, run_python
 
 N, D, M = 16_000, 6, 48
 A, b = random((N, D)), random(N, seed=1)
@@ -25,17 +24,6 @@ def mesh(request):
 
 def shard(mesh, *arrays):
     return jax.device_put(arrays, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
-
-
-def collectives(compiled):
-    """The kind and the size of each array that a collective in a compiled program gives."""
-    kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
-    found = re.findall(rf"= (.*?) ({kinds})(?:-start)?\(", compiled.as_text())
-    return [
-        (kind, int(np.prod(json.loads(shape))))
-        for shapes, kind in found
-        for shape in re.findall(r"\[[\d,]*\]", shapes)
-    ]
 
 
 def run_sharded(mesh, function, most):
@@ -167,12 +155,14 @@ def run_twice(arguments):
 
 def test_two_processes_each_hold_half_of_the_rows(tmp_path):
     for index in range(2):
-        np.savez(tmp_path / f"{index}.npz", A=np.split(A, 2)[index], b=np.split(b, 2)[index])
+        halves = {name: np.split(M, 2)[index] for name, M in (("A", A), ("b", b), ("W", A.T))}
+        np.savez(tmp_path / f"{index}.npz", **halves, c=A[0])
     runs = run_twice(lambda address, i: ("-m", "tests.one_host", address, i, tmp_path / f"{i}.npz"))
     for run in runs:
-        sketch, x, samples = json.loads(run.stdout.splitlines()[-1])
+        sketch, x, wide, samples = json.loads(run.stdout.splitlines()[-1])
         assert_close(sketch, jsk.srht(KEY, 10, N) @ A, 1e-13)
         assert_close(x, np.linalg.lstsq(A, b)[0], 1e-13)
+        assert_close(wide, np.linalg.lstsq(A.T, A[0])[0], 1e-13)
         assert_close(samples, jsk.monte_carlo(KEY, jax.random.normal, 5), 1e-15)
 
 

@@ -3,6 +3,8 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import zarr
+from jax.experimental.sparse import BCOO, BCSR
 
 import jaxsketch as jsk
 from tests.helpers import KEY, assert_close, backward_error, conditioned, eps, random
@@ -93,3 +95,53 @@ def test_more_blocks_compile_nothing_more(caplog):
         caplog.clear()
         run(3)
     assert "Compiling" not in caplog.text
+
+
+class Counted:
+    """A dataset that counts how often each band of its chunks is read."""
+
+    def __init__(self, dataset):
+        self.dataset, self.reads = dataset, np.zeros(-(-dataset.shape[0] // dataset.chunks[0]), int)
+
+    def __getattr__(self, name):
+        return getattr(self.dataset, name)
+
+    def __getitem__(self, rows):
+        self.reads[np.unique(np.arange(self.shape[0])[rows] // self.chunks[0])] += 1
+        return self.dataset[rows]
+
+
+@pytest.mark.parametrize("kind", ["h5py", "zarr"])
+@pytest.mark.parametrize("height", [70, 450])
+def test_each_compressed_chunk_is_read_once_a_pass(tmp_path, kind, height):
+    def stored(name, M, chunks):
+        if kind == "zarr":
+            return Counted(zarr.create_array(tmp_path / name, data=M, chunks=chunks))
+        return Counted(file.create_dataset(name, data=M, chunks=chunks, compression="gzip"))
+
+    with h5py.File(tmp_path / "data.h5", "w") as file:
+        rows, targets, seen = stored("A", A, (height, 2)), stored("b", b, (110,)), []
+        assert_close(jsk.stream.sketch(S, rows, block_rows=300), S @ A, 1e-14)
+        assert (rows.reads == 1).all()
+        result = jsk.stream.lstsq(
+            KEY, rows, targets, block_rows=300, progress=lambda at, _: seen.append(at)
+        )
+    assert_close(result.x, np.linalg.lstsq(A, b)[0], 1e-13)
+    assert (rows.reads == 1 + seen.count(N)).all() and targets.reads.max() <= 1 + seen.count(N)
+
+
+@pytest.mark.parametrize("kind", [BCOO, BCSR])
+def test_jax_sparse_sources(kind):
+    M = kind.fromdense(A, nse=A.size + 3)
+    assert_close(jsk.stream.sketch(S, M, block_rows=300), S @ A, 1e-14)
+    assert_close(jsk.stream.lstsq(KEY, M, b, block_rows=300).x, np.linalg.lstsq(A, b)[0], 1e-13)
+
+
+def test_debug_nans_stops_only_at_a_nan_in_the_answer():
+    with jax.debug_nans(True), jax.debug_infs(True), jax.transfer_guard("disallow"):
+        x = jsk.stream.lstsq(KEY, A, b, block_rows=300).x
+        sketch = jsk.stream.sketch(S, A, block_rows=300)
+        with pytest.raises(FloatingPointError):
+            jsk.stream.lstsq(KEY, A, b * np.nan, block_rows=300)
+    assert_close(x, np.linalg.lstsq(A, b)[0], 1e-13)
+    assert_close(sketch, S @ A, 1e-14)

@@ -3,17 +3,17 @@
 import argparse
 import multiprocessing
 import sys
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import jax
 from tqdm import tqdm
 
 from experiments.benchmarks import report
 from experiments.benchmarks.cases import CASES
 from experiments.benchmarks.growth import JOBS
-from experiments.benchmarks.worker import measure
+from experiments.benchmarks.worker import measure, setting
 from experiments.harness import plots, results
 from experiments.harness.run import whole_number
 
@@ -30,32 +30,39 @@ def stored_runs(out: Path) -> dict[str, dict[str, Any]]:
     return runs
 
 
+def apart(function: Callable[..., Any], *args: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
     add = parser.add_argument
     add("only", nargs="*", help="run the cases whose name holds one of these; keep the others")
     add("--rounds", type=whole_number(1), default=3, help="timed rounds per case (default: 3)")
     add("--out", type=Path, default=Path("results"), help="the output folder (default: results)")
+    add("--dtype", choices=("float32", "float64"), help="the widest (default: float32 on a TPU)")
     args = parser.parse_args()
     every = [*CASES, *(f"growth of {name}" for name in JOBS)]
     names = [name for name in every if any(part in name for part in args.only or [""])]
     if not names:
         parser.error(f"no case matches; the cases are: {'; '.join(every)}")
 
-    print(f"Kernels: {results.kernels()}", flush=True)
-    label = jax.__version__ + ("" if "native" in results.kernels() else "-twins")
+    label, dtype, environment = apart(setting, args.dtype)
+    device = f"{environment['devices'][0]} ({environment['processor']})"
+    heading = f"Device: {device}. Widest dtype: {dtype}. Kernels: {environment['kernels']}."
+    print(heading, flush=True)
     runs, current = stored_runs(args.out), f"JAX {label}"
     found = runs[current] = runs.get(current, {}) if args.only else {}
-    context = multiprocessing.get_context("spawn")
     for name in (bar := tqdm(names, leave=False)):
         bar.set_description(name)
-        with ProcessPoolExecutor(1, context) as pool:
-            found[name], environment = pool.submit(measure, name, args.rounds).result()
-        record = {"experiment": "bench", "settings": {"rounds": args.rounds}, "results": found}
+        found[name] = apart(measure, name, args.rounds, dtype)
+        settings = {"rounds": args.rounds, "dtype": dtype}
+        record = {"experiment": "bench", "settings": settings, "results": found}
         path = args.out / f"bench-jax-{label}.json"
         results.save(path, record | {"environments": [environment]})
 
-    text = report.tables(runs, current)
+    text = f"{heading}\n\n{report.tables(runs, current)}"
     results.write_atomically(args.out / "bench.md", text.encode())
     plots.save(report.plot(runs), args.out / "bench.png")
     print(f"{text}\nWrote bench.md and bench.png in {args.out}")

@@ -19,14 +19,38 @@ OURS = "jaxsketch"
 _OUT_OF_REACH = 1.25  # A slow peer this far behind the best one is not run again.
 _PATIENCE = 20  # Seconds after which no further round begins.
 
+# What a peer raises on a device that it does not support, or if it is not installed.
+CANNOT_RUN = (ImportError, MemoryError, NotImplementedError, jax.errors.JaxRuntimeError)
+
+
+def reason(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".splitlines()[0][:200]
+
+
+def doubles() -> bool:
+    """Whether JAX has float64 in this run. If not, the problems are made to suit float32."""
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
 
 class Compiled:
-    """A JAX function, compiled ahead of time for arguments that are already on the device."""
+    """A JAX function, compiled ahead of time for arguments that are already on the device.
+
+    If that fails, the error waits for the first call.
+    """
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         self.args, start = jax.block_until_ready(args), time.perf_counter()
-        self.program = jax.jit(function).lower(*args).compile()
+        try:
+            self._program = jax.jit(function).lower(*args).compile()
+        except CANNOT_RUN as error:
+            self._program = error
         self.compile_seconds = time.perf_counter() - start
+
+    @property
+    def program(self) -> Any:
+        if isinstance(self._program, Exception):
+            raise self._program
+        return self._program
 
     def __call__(self) -> Any:
         return self.program(*self.args)
@@ -55,7 +79,14 @@ def process_megabytes(field: str) -> float:
 
 
 def _first_call(function: Callable[[], Any]) -> tuple[Any, float, float]:
-    """The result, the time, and how many MB the process grew at its peak (NaN off Linux)."""
+    """The result, the time, and how many MB the process grew at its peak (NaN off Linux).
+
+    On an accelerator it is what the compiled program reserves there.
+    """
+    if isinstance(function, Compiled) and jax.default_backend() != "cpu":
+        usage = function.program.memory_analysis()
+        size = np.nan if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
+        return *timed(function), size / 1e6
     before = np.nan
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
@@ -69,14 +100,22 @@ def hold(contest: Contest, rounds: int) -> dict[str, Any]:
     """Call each contender once to warm it, then all of them in turn for `rounds` rounds."""
     everyone = {OURS: contest.ours, **contest.peers, **contest.yardsticks}
     found: dict[str, dict[str, Any]] = {}
+    skipped = {}
     for name, function in everyone.items():
-        result, seconds, megabytes = _first_call(function)
+        try:
+            result, seconds, megabytes = _first_call(function)
+        except CANNOT_RUN as error:
+            skipped[name] = reason(error)
+            continue
         found[name] = {"seconds": seconds, "peak_mb": megabytes, "error": contest.error(result)}
         found[name]["compile_seconds"] = getattr(function, "compile_seconds", None)
         del result
 
-    limit = max(_OUT_OF_REACH * min(found[name]["seconds"] for name in contest.peers), 2.0)
-    times = {name: [] for name in everyone if name == OURS or found[name]["seconds"] <= limit}
+    peers = [name for name in contest.peers if name in found]
+    if OURS in skipped or not peers:
+        return {"skipped": skipped}
+    limit = max(_OUT_OF_REACH * min(found[name]["seconds"] for name in peers), 2.0)
+    times = {name: [] for name in found if name == OURS or found[name]["seconds"] <= limit}
     deadline = time.perf_counter() + _PATIENCE
     for _ in itertools.takewhile(lambda _: time.perf_counter() < deadline, range(rounds)):
         for name, samples in times.items():
@@ -87,6 +126,7 @@ def hold(contest: Contest, rounds: int) -> dict[str, Any]:
             samples.append(np.median(calls))
     for name, samples in times.items():
         found[name]["seconds"] = np.median(samples)
-    best = min(contest.peers, key=lambda name: found[name]["seconds"])
+    best = min(peers, key=lambda name: found[name]["seconds"])
     ratio = found[best]["seconds"] / found[OURS]["seconds"]
-    return {"ratio": ratio, "peer": best, "error_name": contest.error_name, "contenders": found}
+    outcome = {"ratio": ratio, "peer": best, "error_name": contest.error_name}
+    return outcome | {"contenders": found, "skipped": skipped}

@@ -38,5 +38,7 @@ def growth(name: str, rounds: int) -> dict[str, Any]:
         usage: Any = programs[-1].program.memory_analysis()
         memory.append(A.nbytes + usage.temp_size_in_bytes + usage.output_size_in_bytes)
     found = hold(Contest(programs[0], {"10n": programs[1]}, "", lambda _: None), rounds)
+    if "ratio" not in found:
+        return found
     seconds = found["contenders"][OURS]["seconds"]
     return {"seconds": seconds, "time": found["ratio"], "memory": memory[1] / memory[0]}

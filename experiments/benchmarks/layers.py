@@ -51,7 +51,8 @@ def layer(tasks: int, n: int, d: int, k: int, m: int | None = None) -> Contest:
     contest = Contest(
         Compiled(through(ours), *args), {BY_HAND: Compiled(plain, *args)}, "", np.mean
     )
-    exact = np.asarray(jax.jit(plain)(*(arg.astype(float) for arg in args))[1][1])
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        exact = np.asarray(jax.jit(plain)(*(np.asarray(arg, float) for arg in args))[1][1])
     contest.error_name = "error of the gradient in the queries"
     contest.error = lambda result: _distance(result[1][1], exact)
     return contest

@@ -15,7 +15,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jax.scipy.sparse.linalg import cg
 
 import jaxsketch as jsk
-from experiments.benchmarks.contest import Compiled, Contest, loosest
+from experiments.benchmarks.contest import Compiled, Contest, doubles, loosest
 
 
 def _transformer(dtype: Any) -> dict[str, Any]:
@@ -77,6 +77,7 @@ def sparse_lsmr(n: int, d: int, per_row: int) -> Contest:
 
 def kernel_ridge(n: int, dimensions: int, length: float, ridge: float, tol: float) -> Contest:
     rng = np.random.default_rng(0)
+    ridge, tol = (ridge, tol) if doubles() else (max(ridge, 0.1), max(tol, 1e-3))
     X = rng.normal(size=(n, dimensions))
     K = np.exp(scipy.spatial.distance.cdist(X, X, "sqeuclidean") / (-2 * length**2))
     y = np.sin(X.sum(1)) + 0.1 * rng.normal(size=n)

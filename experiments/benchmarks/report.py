@@ -27,7 +27,7 @@ def _duration(seconds: float) -> str:
 
 
 def _ratio(name: str, results: Results) -> str:
-    return f"{results[name]['ratio']:.2f}×" if name in results else ""
+    return f"{results[name]['ratio']:.2f}×" if "ratio" in results.get(name, {}) else ""
 
 
 def _details(name: str, case: Results) -> list[str]:
@@ -43,14 +43,19 @@ def _details(name: str, case: Results) -> list[str]:
 
 
 def _yardsticks(name: str, times: Results) -> list[str]:
-    ours, rows = times[OURS]["seconds"], [times[way] for way in _NORMAL if way in times]
-    normal = [f"{ours / row['seconds']:.2f}×, {float(row['error']):.1g}" for row in rows]
+    ours, rows = times[OURS]["seconds"], map(times.get, _NORMAL)
+    normal = [f"{ours / r['seconds']:.2f}×, {float(r['error']):.1g}" if r else "" for r in rows]
     return [name, f"{ours / times[ONE_PASS]['seconds']:.0f}", *normal]
 
 
 def tables(runs: dict[str, Results], current: str) -> str:
     """Markdown: the ratios of all the runs, and the details of one."""
-    results = runs[current]
+    results = {name: case for name, case in runs[current].items() if case.keys() != {"skipped"}}
+    skipped = "\n".join(
+        f"- Skipped in {name}: {who} ({why})"
+        for name, case in runs[current].items()
+        for who, why in case.get("skipped", {}).items()
+    )
     cases = {name: results[name] for name in CASES if name in results}
     ratios = _table(
         ["Case", *runs], ([name, *(_ratio(name, r) for r in runs.values())] for name in cases)
@@ -71,7 +76,7 @@ def tables(runs: dict[str, Results], current: str) -> str:
             for name, each in grown.items()
         ),
     )
-    return "\n\n".join([ratios, details, yardsticks, growth]) + "\n"
+    return "\n\n".join([ratios, details, yardsticks, growth, skipped]).rstrip() + "\n"
 
 
 def plot(runs: dict[str, Results]) -> Figure:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import fht_cpu  # pyright: ignore[reportMissingImports]
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,6 +79,8 @@ def srht(n: int, d: int, m: int) -> Contest:
 
     def by_c() -> np.ndarray:
         """Its best layout: contiguous columns, and a buffer that is already allocated."""
+        import fht_cpu  # pyright: ignore[reportMissingImports]
+
         np.multiply(At, (2 * RNG.integers(2, size=n) - 1).astype(np.float32), out=scratch)
         return fht_cpu.fht(scratch)[:, RNG.choice(n, m, replace=False)].T / m**0.5
 

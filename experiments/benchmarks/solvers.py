@@ -16,7 +16,7 @@ from sklearn.utils.extmath import randomized_svd
 from statsmodels.regression.quantile_regression import QuantReg
 
 import jaxsketch as jsk
-from experiments.benchmarks.contest import Compiled, Contest
+from experiments.benchmarks.contest import Compiled, Contest, doubles
 from experiments.harness import data
 from experiments.harness.accuracy import backward_error
 
@@ -26,8 +26,9 @@ REFINED = "normal equations, refined once"
 
 
 def _problem(n: int, d: int, kappa: float, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The residual is a thousandth of the fit."""
+    """The residual is a thousandth of the fit. Without float64, κ is at most 1e3."""
     rng = np.random.default_rng(0)
+    kappa, dtype = (kappa, dtype) if doubles() else (min(kappa, 1e3), np.float32)
     A = data.conditioned(rng, n, d, kappa)
     fit = A @ rng.normal(size=d)
     b = fit + 1e-3 * np.linalg.norm(fit) / n**0.5 * rng.normal(size=n)
@@ -63,7 +64,7 @@ def lstsq(n: int, d: int, kappa: float = 1e6, dtype: Any = float, small: bool = 
         contest.peers["jnp.linalg.lstsq"] = Compiled(lambda *Ab: jnp.linalg.lstsq(*Ab)[0], *args)
         contest.yardsticks[NORMAL_EQUATIONS] = Compiled(_normal_equations, *args)
         contest.yardsticks[REFINED] = Compiled(_refined, *args)
-        contest.yardsticks[ONE_PASS] = Compiled(jnp.matmul, args[0], jnp.ones(d, dtype))
+        contest.yardsticks[ONE_PASS] = Compiled(jnp.matmul, args[0], jnp.ones(d, A.dtype))
         contest.error = lambda x: error(x) if len(x) == d else None
     return contest
 
@@ -104,7 +105,7 @@ def sparse_lstsq(n: int, d: int, per_row: int) -> Contest:
 
 def lstsq_gradient(n: int, d: int) -> Contest:
     A, b = _problem(n, d, 1e6, float)
-    Q, R = np.linalg.qr(A)
+    Q, R = np.linalg.qr(A.astype(float, copy=False))
     exact = Q @ scipy.linalg.solve_triangular(R.T, np.ones(d), lower=True)
     args = (jax.random.key(0), *jax.device_put((A, b)))
 

@@ -1,5 +1,6 @@
 """Contests for leading singular values, eigenvalues and kernel columns, at equal accuracy."""
 
+import contextlib
 import functools
 import itertools
 from typing import Any
@@ -16,7 +17,7 @@ from sklearn.datasets import load_digits
 from sklearn.kernel_approximation import Nystroem
 
 import jaxsketch as jsk
-from experiments.benchmarks.contest import Compiled, Contest, loosest
+from experiments.benchmarks.contest import CANNOT_RUN, Compiled, Contest, loosest
 
 
 def _worst_error(exact: np.ndarray, values: Any) -> float:
@@ -101,7 +102,9 @@ def hessian(widths: tuple[int, ...], rank: int, target: float) -> Contest:
     tol = loosest(lambda tol: ours.program(product, np.float32(tol)), error, target)
     ours.args = (product, np.float32(tol))
     counts = (5, 7, 10, 14, 20, 28, 40)
-    steps = next((m for m in counts if error(lobpcg(product, start, m)) <= target), counts[-1])
+    steps = counts[-1]
+    with contextlib.suppress(*CANNOT_RUN):  # Its first call in the contest will tell why.
+        steps = next((m for m in counts if error(lobpcg(product, start, m)) <= target), steps)
     peers = {
         "SciPy eigsh": _at_loosest(by_scipy, error, target),
         "lobpcg_standard": lambda: lobpcg(product, start, steps),

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 import jaxsketch as jsk
+from jaxsketch._base.machines import home
 from jaxsketch._kernels import library
 from jaxsketch._kernels.dispatch import is_native
 
@@ -21,7 +22,7 @@ VERSION = 1
 
 def kernels() -> str:
     """Which form of jaxsketch's kernels is in use."""
-    return f"native ({library.in_use()})" if is_native(np.float32) else "JAX only"
+    return f"native ({library.in_use()})" if is_native(home(), np.float32) else "JAX only"
 
 
 def _processor() -> str:

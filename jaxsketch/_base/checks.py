@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from jaxsketch._base.transfers import own_transfers
+
 MAX_SIZE = 2**31 - 1  # Positions are int32, which is all JAX has with x64 off.
 
 
@@ -33,6 +35,7 @@ def integer(name: str, value: Any, *, low: int = 1, high: int | None = MAX_SIZE)
     return value
 
 
+@own_transfers
 def number(name: str, value: Any) -> float:
     """Return `value` as a Python float."""
     if isinstance(value, Tracer):

@@ -9,7 +9,8 @@ from typing import Any, TypeVar, cast
 import jax
 from jax.sharding import PartitionSpec
 
-from jaxsketch._base.mesh import mesh_of, row_axes
+from jaxsketch._base.mesh import mesh_of, restricted, spec_of
+from jaxsketch._base.transfers import own_transfers
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -33,12 +34,11 @@ def current_precision() -> str | None:
     return jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def program(function: F, *, by_rows: Any = False) -> F:
+def program(function: F, *, specs: Callable[..., Any] = lambda *_, **__: PartitionSpec()) -> F:
     """Jit `function`, with its keyword-only arguments static, under `arithmetic`.
 
     Explicit mesh axes become automatic inside, so each algorithm is written once. Its results
-    are then replicated, except those marked in the pytree `by_rows`, which are sharded like
-    the rows of the first argument.
+    are then sharded by the pytree that `specs` makes of its arguments, and by default replicated.
     """
     parameters = inspect.signature(function).parameters.values()
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
@@ -47,17 +47,18 @@ def program(function: F, *, by_rows: Any = False) -> F:
     def traced(*args: Any, **options: Any) -> Any:
         run, mesh = functools.partial(function, **options), mesh_of(args)
         with arithmetic():
-            if not mesh.explicit_axes:
+            if not (axes := mesh.explicit_axes):
                 return run(*args)
-            first = jax.tree.leaves(args)[0]
-            axes = tuple(axis for axis in row_axes(first) if axis in mesh.explicit_axes)
-            specs = jax.tree.map(lambda rows: PartitionSpec(*[axes or None] * rows), by_rows)
+            out = jax.tree.map(lambda spec: restricted(spec, axes), specs(*args, **options))
             with jax.sharding.use_abstract_mesh(mesh):
-                return jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=specs)(
-                    *args
-                )
+                return jax.sharding.auto_axes(run, axes=axes, out_sharding=out)(*args)
 
-    return cast(F, jax.jit(traced, static_argnames=static))
+    return cast(F, own_transfers(jax.jit(traced, static_argnames=static)))
+
+
+def by_rows(marks: Any) -> Callable[..., Any]:
+    """`specs` that shard the results marked True like the rows of the first argument."""
+    return lambda A, *_, **__: jax.tree.map(lambda mark: spec_of([A.axes] * mark), marks)
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:

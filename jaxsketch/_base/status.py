@@ -6,6 +6,8 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from jaxsketch._base.transfers import own_transfers
+
 
 class Status(enum.IntEnum):
     """How a solve ended. Results hold it as an int32 array, to compare with these members.
@@ -52,10 +54,12 @@ class HasStatus:
     status: Array
 
     @property
+    @own_transfers
     def converged(self) -> Array:
         """Where `status` is `Status.CONVERGED`."""
         return self.status == int(Status.CONVERGED)
 
+    @own_transfers
     def raise_if_failed(self) -> None:
         """Raise `RuntimeError`, with the cause and a fix, unless every solve converged."""
         if isinstance(self.status, Tracer):

@@ -9,25 +9,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._base.machines import Machine, by_platform
 from jaxsketch._base.program import arithmetic, current_precision
 
 T = TypeVar("T")
 Step = Callable[[T, Any, Any, Any], T]
+Tiling = Callable[[Machine], int]  # The rows in a tile.
 
-TILE_BYTES = 2**23  # Stays in a last-level cache, yet is worth splitting over threads.
+TILE_BYTES = 2**23  # Stays in a CPU's last-level cache, yet is worth splitting over threads.
 _MIN_ROWS = 8
 _MIN_GRAM_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as making them.
-
-
-def block_rows(width: int, dtype: np.dtype, dense: bool) -> int:
-    """The most rows in a tile of a dense matrix; `dense` if it is for a Gram matrix."""
-    return max(TILE_BYTES // (width * dtype.itemsize), _MIN_GRAM_ROWS if dense else _MIN_ROWS)
 
 
 def tile_size(rows: int, most: int, multiple: int = 1) -> int:
     """A size near `most` that cuts `rows` into equal tiles, the last as full as can be."""
     count, multiple = -(-rows // max(most, 1)), multiple if most >= multiple else 1
     return max(rows, 1) if count <= 1 else -(-rows // (count * multiple)) * multiple
+
+
+def tiling(rows: int, most: float, *, least: int = 1, multiple: int = 1) -> Tiling:
+    """`tile_size` on each machine, where `most` is what suits a CPU."""
+    return lambda machine: tile_size(rows, max(int(most * machine.room), least), multiple)
+
+
+def dense_tiling(
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    multiple: int,
+    *,
+    gram: bool = False,
+    least: int = 1,
+    share: bool = False,
+) -> Tiling:
+    """For the rows of a dense matrix; `gram` if each tile gives a Gram matrix.
+
+    A pass may make several copies of a tile, so a device's `share` of a matrix is never just one.
+    """
+    rows, width = shape
+    most, floor = TILE_BYTES / (width * dtype.itemsize), _MIN_GRAM_ROWS if gram else _MIN_ROWS
+    usual = tiling(rows, most, least=max(least, floor), multiple=multiple)
+    cap = tile_size(rows, max(rows // 8, width, least, 2 * multiple), multiple) if share else rows
+    return lambda machine: min(usual(machine), cap)
 
 
 def take_rows(block: Array, rows: Array) -> Array:
@@ -49,13 +71,17 @@ class _Loop(NamedTuple):
         return jnp.arange(count + 1, dtype=jnp.int32) * self.size - shift
 
 
-def fold_tiles(step: Step[T], total: T, shared: Any, arrays: Any, size: int, axis: int = 0) -> T:
+def fold_tiles(
+    step: Step[T], total: T, shared: Any, arrays: Any, size: int | Tiling, axis: int = 0
+) -> T:
     """Run `total = step(total, shared, tiles, index of the tiles' first row)` down `arrays`.
 
     Every tile has `size` rows. A row that overhangs an end, or that another tile covers, is
     zero. With `axis=1`, read columns for rows. `step` must reach traced values through `shared`
     alone, if the fold is to be differentiated.
     """
+    if callable(size):
+        return by_platform(size, lambda size: fold_tiles(step, total, shared, arrays, size, axis))
     return _run(_Loop(step, size, axis, False, current_precision()), total, shared, arrays, None)
 
 
@@ -126,8 +152,12 @@ def _fold_jvp(loop: _Loop, primals: Any, tangents: Any) -> tuple[Any, Any]:
         return _fold(loop, *primals), jax.jvp(stacked_fold, primals, tangents)[1]
 
 
-def sum_tiles(term: Callable[..., T], arrays: Any, shared: Any, size: int, axis: int = 0) -> T:
+def sum_tiles(
+    term: Callable[..., T], arrays: Any, shared: Any, size: int | Tiling, axis: int = 0
+) -> T:
     """Σ term(tiles, index of their first row, shared) down `arrays`, as `fold_tiles` cuts them."""
+    if callable(size):
+        return by_platform(size, lambda size: sum_tiles(term, arrays, shared, size, axis))
     if size == jax.tree.leaves(arrays)[0].shape[axis]:
         return term(arrays, np.int32(0), shared)
     traced_once = jax.jit(term)

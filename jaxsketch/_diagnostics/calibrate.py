@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._base import checks
+from jaxsketch._base.transfers import own_transfers
 from jaxsketch._diagnostics.curve import Measure, clopper_pearson, count_failures, sampler
 from jaxsketch._diagnostics.measures import distortion
 from jaxsketch._operands.arguments import Matrix
@@ -20,6 +21,7 @@ _SEARCH_RATE = 0.8  # In units of δ: about the highest rate that the confirmati
 _RESOLUTION = 1.04
 
 
+@own_transfers
 def calibrate(
     key: Array,
     family: Family,

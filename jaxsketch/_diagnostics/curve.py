@@ -11,6 +11,7 @@ from jax import Array
 from scipy import special
 
 from jaxsketch._base import checks
+from jaxsketch._base.transfers import own_transfers
 from jaxsketch._diagnostics.measures import distortion, subspace_distortion
 from jaxsketch._diagnostics.monte_carlo import monte_carlo
 from jaxsketch._operands import underflow
@@ -46,6 +47,7 @@ class DistortionCurve:
     ms: np.ndarray
     samples: Array
 
+    @own_transfers
     def quantile(self, q: Any) -> Array:
         """The q-quantile of the distortion at each m."""
         for level in np.ravel(q):
@@ -53,6 +55,7 @@ class DistortionCurve:
                 raise ValueError(f"q must lie in [0, 1], got q={level}. Use 0.95 for 95%.")
         return jnp.quantile(self.samples, jnp.asarray(q, self.samples.dtype), axis=1)
 
+    @own_transfers
     def failure_rate(
         self, eps: float, *, confidence: float = 0.95
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -102,6 +105,7 @@ def sampler(family: Family, X: Matrix, measure: Measure) -> Callable[[Array, int
     )
 
 
+@own_transfers
 def distortion_curve(
     key: Array,
     family: Family,

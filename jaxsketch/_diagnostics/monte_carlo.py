@@ -13,7 +13,9 @@ from jax.core import Tracer
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxsketch._base import checks, lapack
+from jaxsketch._base.machines import CPU, TPU, Machine, by_platform, later_p
 from jaxsketch._base.program import as_pytree
+from jaxsketch._base.transfers import own_transfers
 
 T = TypeVar("T")
 
@@ -22,9 +24,11 @@ _CPU_BUDGET = 2**19
 _ACCELERATOR_BUDGET = 2**27
 
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
-_LAPACK.add(lapack.factorisation_p.name)
+_LAPACK |= {lapack.factorisation_p.name, later_p.name}  # The second hides a whole solve.
+_MAY_REFUSE_A_BATCH = {"pure_callback", "io_callback", "ffi_call"}
 
 
+@own_transfers
 def monte_carlo(
     key: Array, trial: Callable[[Array], T], trials: int, *, batch_size: int | None = None
 ) -> T:
@@ -88,16 +92,18 @@ def _mesh_for(trial: Callable[[Array], Any], key: Array) -> Mesh | AbstractMesh 
     return Mesh(np.array(jax.devices()), ("trials",))
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    """Every operation that a program runs on this platform, nested ones included."""
+def _equations(jaxpr: Any, machine: Machine) -> Iterator[Any]:
+    """Every operation that a program runs on this machine, nested ones included."""
+    name = {CPU: "cpu", TPU: "tpu"}.get(machine, "cuda")
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         yield equation
         inner = jax.tree.leaves(list(equation.params.values()))
-        if equation.params.get("branches_platforms") and jax.default_backend() != "tpu":
-            inner = equation.params["branches"][-1:]
+        if platforms := equation.params.get("branches_platforms"):
+            branches = zip(equation.params["branches"], platforms, strict=True)
+            inner = [branch for branch, own in branches if own is None or name in own][:1]
         for nested in inner:
             if hasattr(nested, "eqns"):
-                yield from _equations(nested)
+                yield from _equations(nested, machine)
 
 
 def _is_threefry(key: Any) -> bool:
@@ -117,10 +123,13 @@ def _draws_otherwise_in_a_batch(equation: Any) -> bool:
     return name == "rng_bit_generator"
 
 
-def _largest_batch(jaxpr: Any, wanted: int | None) -> int:
-    equations, cpu = list(_equations(jaxpr)), jax.default_backend() == "cpu"
+def _largest_batch(jaxpr: Any, wanted: int | None, machine: Machine) -> int:
+    equations, cpu = list(_equations(jaxpr, machine)), machine.chip is None
+    names = {equation.primitive.name for equation in equations}
+    if not cpu and names & _MAY_REFUSE_A_BATCH:  # Every platform's loop is traced, and has to work.
+        return _largest_batch(jaxpr, wanted, CPU)
     # A trial's own LAPACK calls could deadlock in a batch (see `lapack`), and ours gain nothing.
-    factors = cpu and any(equation.primitive.name in _LAPACK for equation in equations)
+    factors = cpu and names & _LAPACK
     if factors or any(map(_draws_otherwise_in_a_batch, equations)):
         return 1
     arrays = [
@@ -141,7 +150,13 @@ def _run(
     share = -(-trials // (1 if mesh is None else mesh.size))
 
     def run_share(trial: Callable[[Array], T], key: Array, first: Array | int) -> T:
-        batches = -(-share // _largest_batch(_one.trace(trial, key).jaxpr, batch_size))
+        jaxpr = _one.trace(trial, key).jaxpr
+        return by_platform(
+            lambda machine: -(-share // _largest_batch(jaxpr, batch_size, machine)),
+            functools.partial(in_batches, trial, key, first),
+        )
+
+    def in_batches(trial: Callable[[Array], T], key: Array, first: Array | int, batches: int) -> T:
         size = -(-share // batches)  # Equal batches: a ragged last one would compile separately.
         numbers = first + jnp.arange(batches * size, dtype=jnp.int32)
         fold_in = functools.partial(jax.random.fold_in, key)

@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxsketch._base import machines
 from jaxsketch._base.batches import batch_first, over_batch
 from jaxsketch._base.program import arithmetic, current_precision
 from jaxsketch._kernels import library
@@ -85,10 +86,9 @@ def kernel(
     return decorate
 
 
-def is_native(dtype: Any) -> bool:
+def is_native(machine: machines.Machine, dtype: Any) -> bool:
     """Whether kernels are likely to run on arrays of this dtype, for a cost model to plan by."""
-    real = dtype in (np.float32, np.float64)
-    return real and jax.default_backend() == "cpu" and library.in_use() is not None
+    return machine.kernels and dtype in (np.float32, np.float64) and library.in_use() is not None
 
 
 @functools.partial(jax.jit, static_argnames="use", inline=True)
@@ -107,7 +107,8 @@ def _eagerly(*args: Any, use: _Use) -> list[Array]:
 
 
 def _shapes(*avals: Any, use: _Use) -> Any:
-    return jax.make_jaxpr(functools.partial(_twin, use=use))(*avals).out_avals
+    with machines.traced_for(machines.home()):
+        return jax.make_jaxpr(functools.partial(_twin, use=use))(*avals).out_avals
 
 
 def _on_whole_arrays(context: Any) -> bool:
@@ -119,10 +120,9 @@ def _on_whole_arrays(context: Any) -> bool:
 
 
 def _can_run(ctx: Any, use: _Use) -> bool:
-    module, dtype, avals = ctx.module_context, ctx.avals_out[0].dtype, ctx.avals_in
+    dtype, avals = ctx.avals_out[0].dtype, ctx.avals_in
     return (
-        not module.lowering_parameters.for_export
-        and _on_whole_arrays(module.axis_context)
+        _on_whole_arrays(ctx.module_context.axis_context)
         and dtype in (np.float32, np.float64)
         and all(aval.dtype in (dtype, np.int32, np.uint32) for aval in avals)
         and all(aval.size for aval in (*avals, *ctx.avals_out))
@@ -133,8 +133,8 @@ def _can_run(ctx: Any, use: _Use) -> bool:
 _lower_twin = mlir.lower_fun(_twin, multiple_results=True)
 
 
-def _lower_for_cpu(ctx: Any, *args: Any, use: _Use) -> Any:
-    name = library.in_use() if _can_run(ctx, use) else None
+def _lower(machine: machines.Machine, ctx: Any, *args: Any, use: _Use) -> Any:
+    name = library.in_use() if machine.kernels and _can_run(ctx, use) else None
     if name is None:
         return _lower_twin(ctx, *args, use=use)
     numbers = [value for _, value in use.options if not isinstance(value, np.dtype)]
@@ -190,8 +190,7 @@ def _batched(args: Any, axes: Any, *, use: _Use) -> tuple[Any, Any]:
 
 _kernel_p.def_impl(_eagerly)
 _kernel_p.def_abstract_eval(_shapes)
-mlir.register_lowering(_kernel_p, _lower_twin)
-mlir.register_lowering(_kernel_p, _lower_for_cpu, "cpu")
+machines.register_lowering(_kernel_p, _lower)
 ad.primitive_jvps[_kernel_p] = _jvp
 ad.primitive_transposes[_kernel_p] = _transpose
 batching.primitive_batchers[_kernel_p] = _batched

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._base.machines import Machine, by_platform
 from jaxsketch._base.numerics import real_dtype
-from jaxsketch._base.tiles import fold_grid
+from jaxsketch._base.tiles import TILE_BYTES, fold_grid
 from jaxsketch._kernels.dispatch import kernel
 from jaxsketch._kernels.threefry import indices, signs, to_sign
 
@@ -51,11 +52,20 @@ def sampled_hadamard(
 
     D holds the signs of `seed`. Cut into tiles of B = `size` rows, H[i, t·B + j] is
     (−1)^popcount(t & i÷B) · H_B[i mod B, j]. So we transform one tile at a time, in cache, and add
-    up only the rows that are picked. `aligned` promises that B divides `start`.
+    up only the rows that are picked. `aligned` promises that `start` is 0.
     """
     zeros = jnp.zeros_like(block, shape=(picks.shape[1], block.shape[1]))
-    shared = (seed, picks, values, start)
-    return fold_grid(_add_block, zeros, shared, block, size, None if aligned else start % size)
+    shared, row_bytes = (seed, picks, values, start), max(block.shape[1], 1) * block.dtype.itemsize
+
+    def tile(machine: Machine) -> int:
+        """An accelerator has no cache to stay in, and starves on small tiles."""
+        most = min(machine.room * TILE_BYTES // row_bytes, 2 * len(block) - 1)
+        return max(size, 1 << max(most.bit_length() - 1, 0)) if machine.chip else size
+
+    def in_tiles(size: int) -> Array:
+        return fold_grid(_add_block, zeros, shared, block, size, None if aligned else start % size)
+
+    return by_platform(tile, in_tiles)
 
 
 def _add_block(total: Array, shared: tuple[Array, ...], tile: Array, offset: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base.numerics import abs2, adjoint
-from jaxsketch._base.tiles import block_rows, sum_tiles, tile_size
+from jaxsketch._base.tiles import dense_tiling, sum_tiles
 from jaxsketch._kernels.dispatch import kernel
 
 T = TypeVar("T")
@@ -49,8 +49,8 @@ def _in_runs(A: Array, Y: Array) -> Array:
 
 def _in_tiles(term: Callable[..., T], A: Array, B: Any, X: Any) -> T:
     """Cutting a tile copies it, so all the rows go at once if they can be cut into runs."""
-    (n, d), k = A.shape, 1 if B is None else B.shape[1]
-    size = n if _run_length(n, k) else tile_size(n, block_rows(d, A.dtype, False), RUN)
+    n, k = len(A), 1 if B is None else B.shape[1]
+    size = n if _run_length(n, k) else dense_tiling(A.shape, A.dtype, RUN)
     return sum_tiles(lambda tiles, _, X: term(*tiles, X), (A, B), X, size)
 
 
@@ -89,8 +89,7 @@ def panel_count(d: int) -> int:
 @kernel()
 def gram(A: Array, *, flipped: bool) -> Array:
     """Aᴴ A, or if `flipped` A Aᴴ."""
-    n, d = A.shape[:: -1 if flipped else 1]
-    size = tile_size(n, block_rows(d, A.dtype, True), RUN)
+    size = dense_tiling(A.shape[:: -1 if flipped else 1], A.dtype, RUN, gram=True)
     return sum_tiles(
         lambda A, _, __: _by_panels(adjoint(A) if flipped else A), A, None, size, int(flipped)
     )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._base.machines import by_platform
 from jaxsketch._base.numerics import real_dtype
 from jaxsketch._base.tiles import fold_grid, take_rows
 from jaxsketch._base.xla import stored
@@ -16,7 +17,7 @@ from jaxsketch._kernels.threefry import indices, to_sign
 
 _WIDE = 8  # Columns from which a row is worth gathering by itself.
 _TILES_A_STEP = 4
-_LEAST_STEP = 2**16  # Entries, so that a step is worth its launch.
+_CPU_STEP, _ACCELERATOR_STEP = 2**16, 2**22  # The fewest entries that are worth a launch.
 
 
 def _along(table: Array, at: Array) -> Array:
@@ -51,13 +52,20 @@ def shifted_sums(block: Array, bits: Array, offsets: Array, start: Array, *, m: 
     `block` begins at row `start`. A stage's `offsets` begin at the tile that holds that row, and
     its `bits` at the multiple of 32 at or before it. Both run on past the block's end.
     """
+    return by_platform(
+        lambda machine: _ACCELERATOR_STEP if machine.chip else _CPU_STEP,
+        functools.partial(_in_steps, block, bits, offsets, start, m),
+    )
+
+
+def _in_steps(block: Array, bits: Array, offsets: Array, start: Array, m: int, least: int) -> Array:
     sizes, k = stages(m, len(bits))[1], block.shape[1]
     if k >= _WIDE:
-        sums = _by_rows(block, bits, offsets, start, sizes)
+        sums = _by_rows(block, bits, offsets, start, sizes, least)
     else:
         sums = jnp.zeros_like(block, shape=(len(sizes), int(sizes.max()), k))
         for size in map(int, np.unique(sizes)):
-            own = _by_tiles(block, bits, offsets, start, size)
+            own = _by_tiles(block, bits, offsets, start, size, least)
             own = jnp.pad(own, ((0, 0), (0, sums.shape[1] - size), (0, 0)))
             sums = jnp.where(sizes[..., None] == size, own, sums)
     used = np.arange(sums.shape[1]) < sizes
@@ -65,11 +73,13 @@ def shifted_sums(block: Array, bits: Array, offsets: Array, start: Array, *, m: 
     return sums if used.all() else sums[np.flatnonzero(used).astype(np.int32)]
 
 
-def _by_rows(block: Array, bits: Array, offsets: Array, start: Array, sizes: np.ndarray) -> Array:
+def _by_rows(
+    block: Array, bits: Array, offsets: Array, start: Array, sizes: np.ndarray, least: int
+) -> Array:
     """Each row of a stage gathers its row of each tile, straight from `block`."""
     tiles, places, k = offsets.shape[1], indices(int(sizes.max())), block.shape[1]
     # Small tiles go side by side, each lane with a total of its own.
-    lanes = min(-(-_LEAST_STEP // (int(sizes.sum()) * k)), tiles)
+    lanes = min(-(-least // (int(sizes.sum()) * k)), tiles)
     together = min(_TILES_A_STEP, -(-tiles // lanes))
 
     def add_tiles(total: Array, step: Array) -> tuple[Array, None]:
@@ -84,10 +94,12 @@ def _by_rows(block: Array, bits: Array, offsets: Array, start: Array, sizes: np.
     return lax.scan(add_tiles, total, indices(-(-tiles // (together * lanes))))[0].sum(0)
 
 
-def _by_tiles(block: Array, bits: Array, offsets: Array, start: Array, size: int) -> Array:
+def _by_tiles(
+    block: Array, bits: Array, offsets: Array, start: Array, size: int, least: int
+) -> Array:
     """As if every stage had this size. A rotation is a slice of the tile laid twice end to end."""
     count, k = len(bits), block.shape[1]
-    group = min(-(-_LEAST_STEP // (size * max(k, 1))), offsets.shape[1])
+    group = min(-(-least // (size * max(k, 1))), offsets.shape[1])
     margin = group * size // 32 + 2  # In words.
     bits, offsets = (
         jnp.pad(bits, ((0, 0), (margin, margin))),

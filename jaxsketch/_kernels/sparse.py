@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base.tiles import fold_tiles, sum_over_starts, tile_size
+from jaxsketch._base.machines import by_platform
+from jaxsketch._base.tiles import Tiling, fold_tiles, sum_over_starts, tiling
 from jaxsketch._kernels.dispatch import kernel
 from jaxsketch._kernels.products import RUN, gram
 
@@ -20,9 +21,10 @@ def densified(entries: Entries, start: Array | int, shape: tuple[int, int]) -> A
     return zeros.at[rows - start, cols].add(data, mode="drop", wrap_negative_indices=False)
 
 
-def rows_to_densify(shape: tuple[int, ...], count: int) -> int:
+def rows_to_densify(shape: tuple[int, ...], count: int) -> Tiling:
     """Each block scans all `count` entries, so it may hold as many."""
-    return tile_size(shape[0], max(_BLOCK, count) // max(shape[1], 1))
+    width = max(shape[1], 1)
+    return tiling(shape[0], _BLOCK / width, least=count // width)
 
 
 def _add_products(total: Array, X: Array, entries: Entries, _: Array) -> Array:
@@ -41,7 +43,7 @@ def sparse_times(
     if parts > 1:
         rows = jnp.arange(count, dtype=jnp.int32) % parts * n + rows
     if count:
-        size = tile_size(count, CHUNK // max(k, 1))
+        size = tiling(count, CHUNK / max(k, 1))
         total = fold_tiles(_add_products, total, X, (data, rows, cols), size)
     return total.reshape(parts, n, k).sum(0)
 
@@ -49,7 +51,11 @@ def sparse_times(
 @kernel()
 def sparse_gram(data: Array, rows: Array, cols: Array, *, n: int, d: int) -> Array:
     """Aᴴ A, for an n×d matrix A. The twin densifies a block at a time."""
-    size = rows_to_densify((n, d), len(data))
-    return sum_over_starts(
-        lambda start: gram(densified((data, rows, cols), start, (size, d)), flipped=False), n, size
-    )
+
+    def in_blocks(size: int) -> Array:
+        def term(start: Array | int) -> Array:
+            return gram(densified((data, rows, cols), start, (size, d)), flipped=False)
+
+        return sum_over_starts(term, n, size)
+
+    return by_platform(rows_to_densify((n, d), len(data)), in_blocks)

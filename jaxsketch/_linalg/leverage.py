@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsketch._base import checks, lapack
 from jaxsketch._base.control import when
 from jaxsketch._base.numerics import abs2, divide, epsilon, root
-from jaxsketch._base.program import program
+from jaxsketch._base.program import by_rows, program
 from jaxsketch._base.rules import change
 from jaxsketch._linalg import factor
 from jaxsketch._linalg.basis import Basis, inverse_root, orthonormal_basis, whitener
@@ -19,7 +19,7 @@ from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.hashing import sparse_sign
 
-_row_program = functools.partial(program, by_rows=True)
+_row_program = functools.partial(program, specs=by_rows(True))
 
 
 def leverage_scores(A: Matrix) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base.numerics import adjoint, binary_scale
-from jaxsketch._base.program import program
+from jaxsketch._base.program import by_rows, program
 from jaxsketch._operands.arguments import Matrix, as_columns, as_float, as_matrix
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.sketch import Sketch, check_fits
@@ -57,7 +57,7 @@ def _approx_matmul(B: Operand, A: Operand, S: Sketch, *, vector: bool) -> Array:
     return product[:, 0] if vector else product
 
 
-@functools.partial(program, by_rows=True)
+@functools.partial(program, specs=by_rows(True))
 def _matmul_probs(B: Operand, A: Operand) -> Array:
     A, B = lax.stop_gradient((as_float(A, B), as_float(B, A)))
     left, right = (_norms(M) for M in (A, B.T))

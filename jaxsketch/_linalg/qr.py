@@ -1,6 +1,5 @@
 """A thin QR that never gathers sharded rows, and whose derivative survives rank deficiency."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from jax.sharding import PartitionSpec
 
 from jaxsketch._base import lapack
 from jaxsketch._base.control import rarely
-from jaxsketch._base.mesh import Axes, mesh_of
+from jaxsketch._base.mesh import Axes, device_count, mesh_of
 from jaxsketch._base.numerics import adjoint, binary_scale, epsilon
 from jaxsketch._base.rules import attach
 from jaxsketch._base.xla import keep_row_major
@@ -49,7 +48,7 @@ def _by_cholesky(Y: Array, wanted: Array | bool) -> Pair:
 
 def _two_level(Y: Array, axes: Axes) -> tuple[Array, Array]:
     """Each device factors its own rows; then all of them factor the stack of small R's."""
-    devices = math.prod(mesh_of(Y).shape[axis] for axis in axes)
+    devices = device_count(mesh_of(Y), axes)
 
     def local(rows: Array, _: None) -> tuple[Array, Array]:
         Q, R = _householder(rows)

@@ -1,24 +1,28 @@
 """`lstsq`: its arguments, and the one jitted program behind it."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 from jaxsketch._base import checks
+from jaxsketch._base.machines import when_lowered
+from jaxsketch._base.mesh import spec_of
 from jaxsketch._base.numerics import real_dtype, scale_rows, scale_targets, target_scale
 from jaxsketch._base.program import program
 from jaxsketch._lstsq import unfactored, unfactored_derivative
 from jaxsketch._lstsq.derivative import Data, differentiable
 from jaxsketch._lstsq.iterations import METHODS
-from jaxsketch._lstsq.plan import Plan, formed, make_plan, needs_no_factor
+from jaxsketch._lstsq.plan import Plan, formed, needs_no_factor, planner
 from jaxsketch._lstsq.preconditioner import Preconditioner
-from jaxsketch._lstsq.problem import Setup, set_up
+from jaxsketch._lstsq.problem import Problem, Setup, set_up
 from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
-from jaxsketch._lstsq.solver import MAX_STEPS, solve
+from jaxsketch._lstsq.solver import MAX_STEPS, Solution, solve
 from jaxsketch._lstsq.start import first_factor
 from jaxsketch._lstsq.tall import Tall
 from jaxsketch._lstsq.wide import Wide
@@ -26,6 +30,7 @@ from jaxsketch._operands import underflow
 from jaxsketch._operands.arguments import Op, as_float, as_posed, as_weights
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.wide import by_columns, with_even_columns
 from jaxsketch._sketches.sketch import Family, check_family
 
 _NARROW = 128  # Up to this many columns, a d×d factor is cheap even for a wide matrix.
@@ -78,9 +83,12 @@ def lstsq(
         >>> np.float64(result.x).round(3).tolist(), bool(result.converged)
         ([1.0, 2.0, 3.0], True)
     """
-    key, posed = checks.key(key), as_posed(A, b)
+    key, free = checks.key(key), sketch is None and m is None and preconditioner is None
+    posed = as_posed(
+        A, b, spread=lambda op: weights is None and _route(op._operand(), method, free) == "lsmr"
+    )
     A, B, vector, _ = posed
-    method = _route(A, method, sketch is None and m is None and preconditioner is None)
+    method = _route(A, method, free)
     if sketch is not None:
         check_family("sketch", sketch)
     if m is not None:
@@ -165,6 +173,11 @@ def least_squares(
     (n, d), k, real = data.A.shape, data.B.shape[1], real_dtype(data.A.dtype)
     if 0 in (n, d, k):
         return _solve_empty(data, key, "lsmr" if options.method == "lsmr" else "cg")
+    wide = _is_wide(data.A, options, preconditioner)
+    if wide and (even := with_even_columns(data.A)) is not data.A:
+        result = least_squares(data._replace(A=even), key, options, tol, max_steps)
+        rank = result.rank - jnp.where(data.ridge > 0, even.shape[1] - d, 0).astype(jnp.int32)
+        return dataclasses.replace(result, x=result.x[:d], rank=rank)
     weights = None if data.weights is None else data.weights.astype(real)
     roots = None if weights is None else jnp.sqrt(lax.stop_gradient(weights))  # NaN if negative.
     scale = target_scale(scale_rows(lax.stop_gradient(data.B), roots))
@@ -180,37 +193,46 @@ def least_squares(
         found = unfactored.fit(A, B, ridge, scaling, goal)
         values = unfactored_derivative.differentiable(data, found, scaling, goal)
         return report(LstsqResult(*values, found.error, jnp.int32(-1), *found[2:]), scale)
-    system = (formed(A), B, ridge)
-    return report(_with_a_factor(data, key, system, options, tol, max_steps, preconditioner), scale)
+    problem = Wide.of(by_columns(formed(A)), ridge) if wide else Tall(formed(A), ridge)
+    return report(
+        _with_a_factor(data, key, problem, B, options, tol, max_steps, preconditioner), scale
+    )
+
+
+def _is_wide(A: Operand, options: Options, preconditioner: Preconditioner | None) -> bool:
+    """Whether to factor A Aᴴ."""
+    (n, d), factors = A.shape, preconditioner is None and options.method != "lsmr"
+    by_rows = options.layer or options.sketch is not None or options.m is not None
+    return factors and d > (n if by_rows else max(2 * n, _NARROW))
+
+
+def _factor_and_solve(plan: Plan, key: Array, problem: Problem, B: Array, *limits: Any) -> Solution:
+    return solve(key, problem, B, first_factor(key, problem, B, plan), plan, *limits)
 
 
 def _with_a_factor(
     data: Data,
     key: Array,
-    system: tuple[Operand, Array, Array],
+    problem: Problem,
+    B: Array,
     options: Options,
     tol: Array | None,
     max_steps: Array | int,
     preconditioner: Preconditioner | None,
 ) -> LstsqResult:
-    """`system` is A, B and the ridge, weighted and with no derivative."""
-    A, B, ridge = system
-    (n, d), k = A.shape, B.shape[1]
-    by_rows = options.layer or options.sketch is not None or options.m is not None
-    wide = preconditioner is None and d > (n if by_rows else max(2 * n, _NARROW))
-    problem = Wide.of(A, ridge) if wide else Tall(A, ridge)
+    """`problem` and B are weighted, and have no derivative."""
+    (n, d), (family, m, method, layer) = data.A.shape, options
     if preconditioner is None:
-        family, m, method, layer = options
-        plan = make_plan(problem.T, k, method=method, family=family, m=m, solves=1 + layer)
-        start = first_factor(key, problem, B, plan)
+        plans = planner(problem.T, B.shape[1], method=method, family=family, m=m, solves=1 + layer)
+        solution = when_lowered(plans, _factor_and_solve, key, problem, B, tol, max_steps)
     else:
-        plan = Plan("sketch", foreign=True, method=options.method)
-        start = (_reuse(preconditioner, A.dtype), None)
-    solution = solve(key, problem, B, start, plan, tol, max_steps)
+        plan, setup = Plan("sketch", foreign=True, method=method), _reuse(preconditioner, B.dtype)
+        solution = solve(key, problem, B, (setup, None), plan, tol, max_steps)
 
     result, (X, residual_norm) = from_solution(solution), differentiable(data, problem, solution)
     # The ridge rows fill the d − n directions that the adjoint of a wide A never saw.
-    rank = result.rank + jnp.where(ridge > 0, d - n, 0).astype(jnp.int32) if wide else result.rank
+    filled = jnp.where(problem.ridge > 0, d - n, 0).astype(jnp.int32)
+    rank = result.rank + filled if isinstance(problem, Wide) else result.rank
     return dataclasses.replace(result, x=X, residual_norm=residual_norm, rank=rank)
 
 
@@ -228,7 +250,12 @@ def _solve_empty(data: Data, key: Array, method: str) -> LstsqResult:
     return dataclasses.replace(result, x=result.x[:d])
 
 
-@program
+def _x_like_the_columns(data: Data, *_: Any, **__: Any) -> LstsqResult:
+    others: list[Any] = [PartitionSpec()] * 5
+    return LstsqResult(spec_of([data.A.column_axes]), *others)
+
+
+@functools.partial(program, specs=_x_like_the_columns)
 def _lstsq(data: Data, key: Array, *values: Any, options: Options, vector: bool) -> LstsqResult:
     A = as_float(data.A, data.B)
     data = data._replace(A=A, B=data.B.todense().astype(A.dtype))

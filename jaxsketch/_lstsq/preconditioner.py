@@ -12,6 +12,7 @@ from jaxsketch._base.control import rarely, when
 from jaxsketch._base.numerics import epsilon, norm, real_dtype
 from jaxsketch._base.program import program
 from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._base.transfers import own_transfers
 from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, from_gram, from_rows, scale_of
 from jaxsketch._lstsq.start import expected_distortion, real_rows
 from jaxsketch._operands import underflow
@@ -37,6 +38,7 @@ class Preconditioner(HasStatus):
     _factor: Factor = dataclasses.field(repr=False)
     _distortion: Array = dataclasses.field(repr=False)
 
+    @own_transfers
     def todense(self) -> Array:
         """The d×d matrix W that acts as R⁻¹: S A W has `rank` orthonormal columns, then zeros."""
         return self._factor.whitener

@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import norm
-from jaxsketch._base.program import program
+from jaxsketch._base.program import by_rows, program
 from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._base.transfers import own_transfers
 from jaxsketch._linalg.factor import scale_of
 from jaxsketch._lstsq.derivative import Data
 from jaxsketch._lstsq.lstsq import Options, least_squares
@@ -62,6 +63,7 @@ def sketch_and_solve(S: Sketch, A: Matrix, b: Matrix, *, ridge: Any = 0.0) -> Sk
     return _sketch_and_solve(A, B, S, ridge, vector=vector)
 
 
+@own_transfers
 def ridge_layer(
     S: Sketch | None, support: Matrix, targets: Matrix, query: Matrix, *, ridge: Any
 ) -> Array:
@@ -126,7 +128,7 @@ def _sketch_and_solve(
     return SketchedResult(result.x[:, 0], result.rank, result.status[0]) if vector else result
 
 
-@functools.partial(program, by_rows=True)
+@functools.partial(program, specs=by_rows(True))
 def _ridge_layer(
     Q: Operand, A: Operand, B: Operand, S: Sketch | None, ridge: Array, *, vector: bool
 ) -> Array:

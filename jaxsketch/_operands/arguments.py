@@ -1,11 +1,12 @@
 """Turning what users pass into operands."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from jaxsketch._base.mesh import row_axes
+from jaxsketch._base.mesh import likely_cuts
 from jaxsketch._base.numerics import working_dtype
 from jaxsketch._operands import underflow
 from jaxsketch._operands.conversion import as_array
@@ -13,7 +14,8 @@ from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.operator import Operator, recognised
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operands.sparse import from_sparse, is_sparse
-from jaxsketch._operands.structure import Structure, joined
+from jaxsketch._operands.spread import Spread
+from jaxsketch._operands.structure import Structure
 
 Matrix = Any  # A JAX or NumPy array, a BCOO or BCSR, or anything from scipy.sparse.
 Op = Any  # A `Matrix`, an `Operator`, or an operator of lineax.
@@ -33,7 +35,7 @@ def as_columns(name: str, value: Matrix, *, part: bool = False) -> tuple[Operand
     if is_sparse(array):
         A = from_sparse(array)
     else:
-        A = Dense(array[:, None] if array.ndim == 1 else array, row_axes(array))
+        A = Dense(array[:, None] if array.ndim == 1 else array, *likely_cuts(array))
     if not part:
         underflow.check_whole(name, underflow.extent(A))
     return A, array.ndim == 1
@@ -95,6 +97,20 @@ def as_op(name: str, value: Op) -> Operand:
     return value._operand() if isinstance(value, Operator) else as_filled_matrix(name, value)
 
 
+def as_square(name: str, value: Op, least: int) -> tuple[Operand, Spread | None]:
+    """A square `as_op`, and the order of its vectors if that is not the user's.
+
+    It is not, for an operator on a sharded pytree with more than `least` entries.
+    """
+    value = recognised(value)
+    A = check_square(name, as_op(name, value))
+    if not (isinstance(value, Operator) and A.shape[0] > least and value._keeps_shapes):
+        return A, None
+    value = value._spread()
+    order = value._forward.source
+    return value._operand(), order if isinstance(order, Spread) else None
+
+
 class Posed(NamedTuple):
     """A system whose matrix may be an operator."""
 
@@ -107,7 +123,7 @@ class Posed(NamedTuple):
         """A value like the solution, as a matrix of columns."""
         if self.like is not None:
             leaves = self.like.leaves_of(name, x)
-            return joined(leaves, dtype=working_dtype(*(leaf.dtype for leaf in leaves)))[:, None]
+            return self.like.join(leaves, working_dtype(*(leaf.dtype for leaf in leaves)))[:, None]
         X, vector = as_columns(name, x, part=True)
         shape = (self.A.shape[1], self.B.shape[1])
         if (X.shape, vector) != (shape, self.vector):
@@ -120,11 +136,12 @@ class Posed(NamedTuple):
         return x if self.like is None else self.like.unravel(x)
 
 
-def as_posed(A: Op, b: Any, names: str = "A b") -> Posed:
-    """`as_system`, for an operator too."""
+def as_posed(A: Op, b: Any, names: str = "A b", *, spread: Callable[[Operator], bool]) -> Posed:
+    """`as_system`, for an operator too. `spread` tells if its vectors may take any order."""
     A = recognised(A)
     if not isinstance(A, Operator):
         return Posed(*as_system(A, b, names), None)
+    A = A._spread() if spread(A) else A
     right = names.split()[1]
     B, vector = A._right_side(right, b)
     underflow.check_leaves(right, jax.tree.leaves(b))

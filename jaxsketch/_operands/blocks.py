@@ -1,6 +1,7 @@
 """Reading rows from outside memory in equal blocks, so that one compiled program serves all."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -12,12 +13,13 @@ from jaxsketch._base.numerics import working_dtype
 from jaxsketch._base.tiles import tile_size
 from jaxsketch._operands import underflow
 from jaxsketch._operands.conversion import as_array
-from jaxsketch._operands.sparse import is_sparse
+from jaxsketch._operands.sparse import from_sparse, is_sparse
 
 T = TypeVar("T")
 Progress = Callable[[int, int], object]
 
 _BLOCK_BYTES = 2**25
+_MOST_READ = 2**30  # Bytes. A taller band of chunks is read in parts, and so more than once.
 
 
 def is_sliceable(A: Any) -> bool:
@@ -32,9 +34,37 @@ def choose_block_rows(block_rows: int | None, rows: int, width: int, dtype: np.d
     return tile_size(rows, _BLOCK_BYTES // (max(width, 1) * dtype.itemsize), 64)
 
 
+def _chunk_rows(A: Any) -> int | None:
+    """The height of the chunks that an HDF5 or zarr dataset is decompressed in."""
+    chunks = getattr(A, "chunks", None)
+    return chunks[0] if isinstance(chunks, tuple) and isinstance(chunks[0], int) else None
+
+
+def by_rows(A: Any) -> Any:
+    """A sliceable in a form that is quick to slice. Of the sparse ones, that is SciPy's CSR."""
+    if not is_sparse(A):
+        return A
+    if len(A.shape) == 1:
+        return on_host("A", A)
+    if hasattr(A, "tocsr"):
+        return A.tocsr()
+    from scipy import sparse
+
+    M = from_sparse(A)
+    entries = np.asarray(M.data, working_dtype(M.dtype)), (np.asarray(M.rows), np.asarray(M.cols))
+    return sparse.csr_array(entries, M.shape)
+
+
+def sample(name: str, A: Any) -> np.ndarray:
+    """A block of a sliceable that shows its dtype. It costs no chunk."""
+    return peek(name, [A[: min(A.shape[0], 0 if _chunk_rows(A) else 1)]])[0]
+
+
 def slices(A: Any, size: int) -> Iterator[Any]:
-    """The rows of a sliceable, `size` at a time."""
-    A = A.tocsr() if hasattr(A, "tocsr") else A
+    """The rows of a sliceable, about `size` at a time, so that no chunk is read twice."""
+    if chunk := _chunk_rows(A):
+        fits = max(_MOST_READ // max(math.prod(A.shape[1:]) * A.dtype.itemsize, 1), size)
+        size = max(size // chunk, 1) * chunk if min(chunk, A.shape[0]) <= fits else fits
     return (A[at : min(at + size, A.shape[0])] for at in range(0, A.shape[0], size))
 
 

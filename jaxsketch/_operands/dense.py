@@ -1,33 +1,33 @@
-"""A dense operand, which knows how its rows are sharded."""
+"""A dense operand, which knows how it is sharded."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsketch._base.mesh import Axes, mesh_of
-from jaxsketch._base.numerics import abs2, adjoint, norm, scale_rows
-from jaxsketch._base.tiles import TILE_BYTES, block_rows, sum_tiles, take_rows, tile_size
+from jaxsketch._base.mesh import Axes, device_count, mesh_of
+from jaxsketch._base.numerics import abs2, norm, scale_rows
+from jaxsketch._base.tiles import TILE_BYTES, dense_tiling, sum_tiles, take_rows, tiling
 from jaxsketch._kernels import products
 from jaxsketch._kernels.both_sides import both_sides
 from jaxsketch._kernels.products import RUN
 from jaxsketch._operands.norms import norms_in_one_pass
 from jaxsketch._operands.protocol import Operand, Sketcher, Storage, Sum
-from jaxsketch._operands.sharding import sum_over_devices
+from jaxsketch._operands.sharding import device_index, in_shares, sum_over_devices
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Dense:
-    """An `Operand` that is an array, with the mesh axes that share out its rows."""
+    """An `Operand` that is an array, with the mesh axes that share out its rows and columns."""
 
     data: Array
     axes: Axes = dataclasses.field(default=(), metadata={"static": True})
+    column_axes: Axes = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -39,33 +39,32 @@ class Dense:
 
     @property
     def T(self) -> "Dense":
-        return Dense(self.data.T)
+        return Dense(self.data.T, self.column_axes, self.axes)
 
     @property
     def H(self) -> Operand:
-        return self._view().H if self._is_large else Dense(adjoint(self.data))
+        return self._view().H if self._is_large or self.axes else self.T.conj()
 
     @property
     def storage(self) -> Storage:
-        devices = math.prod(mesh_of(self).shape[axis] for axis in self.axes)
-        return Storage(self.data.size, devices=devices)
+        return Storage(self.data.size, devices=device_count(mesh_of(self), self.axes))
 
     def with_axes(self, axes: Axes) -> "Dense":
         return Dense(self.data, axes)
 
     def astype(self, dtype: Any) -> "Dense":
-        return Dense(self.data.astype(dtype), self.axes)
+        return dataclasses.replace(self, data=self.data.astype(dtype))
 
     def conj(self) -> "Dense":
-        return Dense(self.data.conj(), self.axes)
+        return dataclasses.replace(self, data=self.data.conj())
 
     def abs(self) -> "Dense":
-        return Dense(jnp.abs(self.data), self.axes)
+        return dataclasses.replace(self, data=jnp.abs(self.data))
 
     def scaled(self, factors: Array) -> Operand:
         if self._is_large:
             return self._view().scaled(factors)
-        return Dense(scale_rows(self.data, factors), self.axes)
+        return dataclasses.replace(self, data=scale_rows(self.data, factors))
 
     def tangent(self, change: "Dense") -> "Dense":
         return change
@@ -110,6 +109,8 @@ class Dense:
         return self.sum_blocks(lambda own, B, X: products.gradient(own.data, B, X), B, X)
 
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
+        if self.column_axes:
+            return self._sketched_in_shares(S, start)
         if start is None:
             return S._dense(self)
         return sum_over_devices(
@@ -119,11 +120,29 @@ class Dense:
             (S, start),
         )
 
+    def _sketched_in_shares(self, S: Sketcher, start: Array | None) -> Array:
+        """The columns stay where they are."""
+
+        def local(own: Array, shared: tuple[Sketcher, Array | None]) -> Array:
+            S, start = shared
+            if not self.axes:
+                return Dense(own).sketched(S, start)
+            first = device_index(self.axes) * len(own) + (0 if start is None else start)
+            return lax.psum(S._rows(own, first), self.axes)
+
+        cuts = (self.axes, self.column_axes)
+        return in_shares(local, self.data, cuts, (S, start), ((), self.column_axes))
+
     def sketched_with(self, S: Sketcher, B: Array | None) -> tuple[Array, Array | None]:
         return S._dense(self), None if B is None else S._dense(Dense(B, self.axes))
 
     def projected(self, S: Sketcher) -> Array:
-        return S._project(self)
+        if self.column_axes:
+            return self.T.sketched(S).T
+        if not self.axes:
+            return S._project(self)
+        cuts = (self.axes, ())
+        return in_shares(lambda own, S: S._project(Dense(own)), self.data, cuts, S, cuts)
 
     def column_norms(self) -> Array:
         if self._is_large:
@@ -138,15 +157,18 @@ class Dense:
             squares = (abs2(tile * factor) for factor in factors)
             return [jnp.ones(len(tile), each.dtype) @ each for each in squares]
 
-        most = max(block_rows(self.shape[1], self.dtype, False) // 8, 8)
-        return sum_tiles(term, self.data, None, tile_size(self.shape[0], most))
+        most = TILE_BYTES / (8 * self.shape[1] * self.dtype.itemsize)
+        return sum_tiles(term, self.data, None, tiling(self.shape[0], most, least=8))
 
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
         """Each device's rows are one block, unless `dense` asks for tiles."""
 
         def local(rows: tuple[Array, Any], args: Any, _start: Any) -> Sum:
-            n = len(rows[0])
-            size = tile_size(n, block_rows(self.shape[1], self.dtype, True), RUN) if dense else n
+            size: Any = len(rows[0])
+            if dense:
+                size = dense_tiling(
+                    rows[0].shape, self.dtype, RUN, gram=True, share=bool(self.axes)
+                )
             return sum_tiles(
                 lambda tiles, _, args: term(Dense(tiles[0]), tiles[1], *args), rows, args, size
             )

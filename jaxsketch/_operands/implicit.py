@@ -38,10 +38,8 @@ class Implicit(InBlocks):
     rounding: float = dataclasses.field(metadata={"static": True})
     batch: int = dataclasses.field(metadata={"static": True})  # The most vectors in one product.
     is_tangent: bool = dataclasses.field(default=False, metadata={"static": True})
-
-    @property
-    def axes(self) -> Axes:
-        return ()
+    axes: Axes = dataclasses.field(default=(), metadata={"static": True})
+    column_axes: Axes = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def storage(self) -> Storage:
@@ -49,7 +47,8 @@ class Implicit(InBlocks):
 
     @property
     def H(self) -> "Implicit":
-        return dataclasses.replace(self._with(self.backward, self.forward), shape=self.shape[::-1])
+        turned = {"shape": self.shape[::-1], "axes": self.column_axes, "column_axes": self.axes}
+        return dataclasses.replace(self._with(self.backward, self.forward), **turned)
 
     @property
     def T(self) -> "Implicit":
@@ -138,6 +137,7 @@ class Implicit(InBlocks):
         return self._of_columns(lambda columns: Dense(columns).column_norms()[None])[0]
 
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
+        S = S._drawn(self.dtype)
         if start is None and S.shape[0] < self.shape[1]:
             return self._by_units(lambda units: self.T.dot(S._transposed(units)), S.shape[0]).T
         return self._of_columns(lambda columns: Dense(columns).sketched(S, start))

@@ -46,7 +46,8 @@ class OnDisk(InBlocks):
                 f"A must have shape (n, d) and b (n,) or (n, k), none zero; got {A.shape} and "
                 f"{b.shape}."
             )
-        dtype = working_dtype(*(blocks.peek("A", blocks.slices(M, 1))[0].dtype for M in (A, b)))
+        A, b = blocks.by_rows(A), blocks.by_rows(b)
+        dtype = working_dtype(blocks.sample("A", A).dtype, blocks.sample("b", b).dtype)
         size = blocks.choose_block_rows(block_rows, A.shape[0], A.shape[1], dtype)
         tally = underflow.Tally()
         parts = blocks.equal_blocks("b", blocks.slices(b, size), tuple(b.shape), dtype, size, tally)
@@ -87,6 +88,8 @@ class OnDisk(InBlocks):
         return self._one_pass(add, None, B is not None)
 
     def sketched_with(self, S: Sketcher, B: Any) -> tuple[Array, Array | None]:
+        S = S._drawn(self.dtype)
+
         def add(totals: tuple[Array, Array], pair: Any, at: int) -> tuple[Array, Array]:
             parts = (pair[0], scale_targets(pair[1], self.scale))
             SA, SB = (add_sketch(t, S, p, np.int32(at)) for t, p in zip(totals, parts, strict=True))

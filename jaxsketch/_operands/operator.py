@@ -1,6 +1,7 @@
 """The public `Operator`, and the checks that a function deserves to be one."""
 
 import dataclasses
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -13,12 +14,15 @@ from jax.core import Tracer
 from jax.tree_util import Partial
 
 from jaxsketch._base import checks
+from jaxsketch._base.mesh import Axes, all_axes
 from jaxsketch._base.numerics import adjoint, beyond_rounding, norm, working_dtype
-from jaxsketch._base.program import arithmetic, program
+from jaxsketch._base.program import arithmetic, by_rows, program
+from jaxsketch._base.transfers import own_transfers
 from jaxsketch._kernels.threefry import indices, to_normal, words
 from jaxsketch._operands.conversion import as_array
 from jaxsketch._operands.implicit import Implicit
-from jaxsketch._operands.structure import Structure, joined
+from jaxsketch._operands.spread import spread
+from jaxsketch._operands.structure import Structure
 from jaxsketch._operands.traced import Traced
 
 _BATCH_BYTES = 2**27  # Of all the intermediate arrays in a product. XLA holds only some at once.
@@ -45,6 +49,7 @@ class Operator:
     _backward: Traced
     _sound: Array
     _batch: int = dataclasses.field(metadata={"static": True})
+    _axes: Axes = dataclasses.field(metadata={"static": True})  # Those that may cut its vectors.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,12 +59,14 @@ class Operator:
     @property
     def H(self) -> "Operator":
         """The adjoint."""
-        return Operator(self._backward, self._forward, self._sound, self._batch)
+        return dataclasses.replace(self, _forward=self._backward, _backward=self._forward)
 
+    @own_transfers
     def __matmul__(self, x: Any) -> Any:
-        X, vector = self.H._right_side("x", x)
-        Y = _times(self._operand(), X)
-        return self._forward.target.unravel(Y[:, 0]) if vector else Y
+        op = self._spread()
+        X, vector = op.H._right_side("x", x)
+        Y = _times(op._operand(), X)
+        return op._forward.target.unravel(Y[:, 0]) if vector else Y
 
     def todense(self) -> Array:
         """The matrix, with its rows and columns in the order of `ravel_pytree`."""
@@ -72,7 +79,26 @@ class Operator:
         dtypes = (*self._forward.source.dtypes, *self._forward.target.dtypes)
         products = (Partial(_if_sound, f, self._sound) for f in (self._forward, self._backward))
         rounding = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-        return Implicit(*products, self.shape, working_dtype(*dtypes), rounding, self._batch)
+        A = Implicit(*products, self.shape, working_dtype(*dtypes), rounding, self._batch)
+        return dataclasses.replace(
+            A, axes=self._forward.target.axes, column_axes=self._forward.source.axes
+        )
+
+    @property
+    def _keeps_shapes(self) -> bool:
+        """Whether `_spread` gives both sides one order."""
+        return self._forward.source.shapes == self._forward.target.shapes
+
+    def _spread(self) -> "Operator":
+        """The same function, with its rows and columns in the order of a `Spread`."""
+        sides = (self._forward.source, self._forward.target)
+        like = max(sides, key=lambda side: (not side.mesh.empty, any(map(any, side.cuts))))
+        source, target = (spread(side, like, self._axes) for side in sides)
+        return dataclasses.replace(
+            self,
+            _forward=dataclasses.replace(self._forward, source=source, target=target),
+            _backward=dataclasses.replace(self._backward, source=target, target=source),
+        )
 
     def _right_side(self, name: str, value: Any) -> tuple[Any, bool]:
         """A value like the output as a matrix of columns, and whether it was a single one."""
@@ -83,9 +109,10 @@ class Operator:
                 return columns.todense() if hasattr(columns, "todense") else columns, False
         leaves = target.leaves_of(name, value)
         dtype = working_dtype(*target.dtypes, *(leaf.dtype for leaf in leaves))
-        return joined(leaves, dtype=dtype)[:, None], True
+        return target.join(leaves, dtype)[:, None], True
 
 
+@own_transfers
 def operator(
     matvec: Callable[[Any], Any], like: Any, *, rmatvec: Callable[[Any], Any] | None = None
 ) -> Operator:
@@ -100,7 +127,8 @@ def operator(
     Args:
         matvec: A linear function from a pytree like `like` to any pytree, which `jax.vmap` accepts.
             The leaves on both sides are all real or all complex.
-        like: A pytree of arrays or of `jax.ShapeDtypeStruct`s. Only shapes and dtypes matter.
+        like: A pytree of arrays or of `jax.ShapeDtypeStruct`s. Only shapes, dtypes and
+            shardings matter.
         rmatvec: The conjugate transpose. By default it comes from `jax.linear_transpose`.
 
     Examples:
@@ -127,11 +155,14 @@ def operator(
     backward = forward.adjoint() if rmatvec is None else _given_adjoint(rmatvec, source, target)
     with arithmetic():
         footprint = max(forward.footprint(), _transposed_footprint(backward, rmatvec is None))
-    op = Operator(forward, backward, jnp.bool_(True), max(_BATCH_BYTES // footprint, 1))
-    faults = _faults(lax.stop_gradient(op._operand()), given=rmatvec is not None)
+    used = {axis for leaf in jax.tree.leaves(like) for axis in all_axes(leaf)}
+    axes = tuple(axis for axis in source.mesh.axis_names if axis in used)
+    sound, batch = source.placed(jnp.bool_(True)), max(_BATCH_BYTES // footprint, 1)
+    op = Operator(forward, backward, sound, batch, axes)
+    faults = _faults(lax.stop_gradient(op._spread()._operand()), given=rmatvec is not None)
     if not isinstance(faults, Tracer) and np.any(faults):
         raise ValueError(_FAULTS[np.argmax(faults)])
-    return dataclasses.replace(op, _sound=~faults.any())
+    return dataclasses.replace(op, _sound=sound & ~faults.any())
 
 
 def _given_adjoint(rmatvec: Callable[[Any], Any], source: Structure, target: Structure) -> Traced:
@@ -189,7 +220,7 @@ def _faults(A: Implicit, *, given: bool) -> Array:
     return jnp.stack([offset, strays, mismatch | others[0] | others[1]])
 
 
-@program
+@functools.partial(program, specs=by_rows(True))
 def _times(A: Implicit, X: Array) -> Array:
     return A.dot(X.astype(working_dtype(A.dtype, X.dtype)))
 

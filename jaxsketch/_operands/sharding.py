@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxsketch._base.mesh import Axes, mesh_of
+from jaxsketch._base.mesh import Axes, Cuts, mesh_of, spec_of
 
 T = TypeVar("T")
 
@@ -35,7 +35,22 @@ def sum_over_devices(
         return local(rows, shared, 0)
 
     def partial_sum(rows: Any, shared: Any) -> T:
-        start = lax.axis_index(axes).astype(jnp.int32) * len(jax.tree.leaves(rows)[0])
+        start = device_index(axes) * len(jax.tree.leaves(rows)[0])
         return lax.psum(local(rows, shared, start), axes)
 
     return per_device(partial_sum, axes, rows, shared, PartitionSpec())
+
+
+def in_shares(
+    local: Callable[[Array, Any], Array], M: Array, cuts: Cuts, shared: Any, out: Cuts
+) -> Array:
+    """`local(a device's own part of M, shared)` on each. The results are parts cut by `out`."""
+    specs = (spec_of(cuts), PartitionSpec())
+    return jax.shard_map(
+        local, mesh=mesh_of(M), in_specs=specs, out_specs=spec_of(out), check_vma=False
+    )(M, shared)
+
+
+def device_index(axes: Axes) -> Array:
+    """The place of this device along these axes."""
+    return lax.axis_index(axes).astype(jnp.int32)

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import checks
+from jaxsketch._base.machines import Machine, by_platform
 from jaxsketch._base.mesh import Axes
 from jaxsketch._base.numerics import abs2, scale_rows
-from jaxsketch._base.tiles import fold_tiles, tile_size
+from jaxsketch._base.tiles import fold_tiles, tiling
 from jaxsketch._kernels.sparse import CHUNK, densified, rows_to_densify, sparse_gram, sparse_times
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.norms import norms_in_one_pass
@@ -35,6 +36,8 @@ class Sparse:
     @property
     def axes(self) -> Axes:
         return ()
+
+    column_axes = axes
 
     @property
     def dtype(self) -> np.dtype:
@@ -77,9 +80,9 @@ class Sparse:
     def row_block(self, start: Array | int, size: int) -> Array:
         return densified((self.data, self.rows, self.cols), start, (size, self.shape[1]))
 
-    def block_rows(self) -> int:
+    def block_rows(self, machine: Machine) -> int:
         """Rows to densify at once."""
-        return rows_to_densify(self.shape, self.data.size)
+        return rows_to_densify(self.shape, self.data.size)(machine)
 
     def fold_entries(self, step: Callable[..., Array], total: Array, shared: Any, k: int) -> Array:
         """`total = step(total, shared, data, rows, cols)`, by chunks; an entry costs k numbers."""
@@ -90,7 +93,7 @@ class Sparse:
             total,
             shared,
             (self.data, self.rows, self.cols),
-            tile_size(self.data.size, CHUNK // max(k, 1)),
+            tiling(self.data.size, CHUNK / max(k, 1)),
         )
 
     def dot(self, X: Array, careful: bool = False) -> Array:
@@ -139,7 +142,9 @@ class Sparse:
         """The matrix is one block, unless `dense` asks for dense ones."""
         if not dense:
             return term(self, B, *args)
-        return sum_row_blocks(self, self.block_rows(), term, B, args, dense=True)
+        return by_platform(
+            self.block_rows, lambda size: sum_row_blocks(self, size, term, B, args, dense=True)
+        )
 
 
 def is_sparse(A: Any) -> bool:

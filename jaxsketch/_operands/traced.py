@@ -11,7 +11,8 @@ from jax import Array, lax
 from jax.core import eval_jaxpr
 from jax.extend.core import subjaxprs
 
-from jaxsketch._operands.structure import Structure, joined
+from jaxsketch._base.mesh import mesh_of
+from jaxsketch._operands.structure import Structure
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +38,7 @@ class Traced:
         program = jax.make_jaxpr(lambda own, leaves: eval_jaxpr(closed.jaxpr, own, *leaves))(
             constants, source.specs()
         )
+        image = jax.tree.structure(image).unflatten(closed.out_avals)
         return cls(constants, program, source, Structure.of(f"{name}(…)", image))
 
     def adjoint(self) -> "Traced":
@@ -45,7 +47,7 @@ class Traced:
     def __call__(self, v: Array) -> Array:
         if jnp.iscomplexobj(v) and self.source.dtypes[0].kind != "c":
             return lax.complex(self(v.real), self(v.imag))
-        return joined(_evaluate(self, self.source.split(v)), dtype=v.dtype)
+        return self.target.join(_evaluate(self, self.source.split(v)), v.dtype)
 
     def footprint(self) -> int:
         """At least the bytes that one more vector in a batch takes. Shared work does not count."""
@@ -59,14 +61,29 @@ class Traced:
 
 @jax.jit
 def _evaluate(function: Traced, leaves: list[Array]) -> list[Array]:
-    def run(*leaves: Array) -> list[Array]:
-        program = function.program
-        return eval_jaxpr(program.jaxpr, program.consts, *function.constants, *leaves)
+    program, count = function.program, len(function.constants)
+    inputs = program.out_avals if function.transposed else program.in_avals[count:]
 
-    if not function.transposed:
-        return run(*leaves)
-    pullback = jax.linear_transpose(run, *function.target.specs())
-    return [leaf.conj() for leaf in pullback([leaf.conj() for leaf in leaves])]
+    def apply(constants: list[Array], leaves: list[Array]) -> list[Array]:
+        def run(*leaves: Array) -> list[Array]:
+            return eval_jaxpr(program.jaxpr, program.consts, *constants, *leaves)
+
+        if not function.transposed:
+            return run(*leaves)
+        pullback = jax.linear_transpose(run, *function.target.specs())
+        return [leaf.conj() for leaf in pullback([leaf.conj() for leaf in leaves])]
+
+    # Our programs make explicit axes automatic, but the function was traced with its own types.
+    meshes = (aval.sharding.mesh for aval in (*program.in_avals, *program.out_avals))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return apply(function.constants, leaves)
+    specs = tuple(
+        [aval.sharding.spec for aval in part] for part in (program.in_avals[:count], inputs)
+    )
+    with jax.sharding.use_abstract_mesh(mesh if mesh_of(leaves).empty else mesh_of(leaves)):
+        explicitly = jax.sharding.explicit_axes(apply, axes=mesh.explicit_axes, in_sharding=specs)
+        return explicitly(function.constants, leaves)
 
 
 def _bytes(jaxpr: Any) -> int:

@@ -147,8 +147,9 @@ def check_fit(name: str, A: Any, ridge: Any) -> Any:
 
     Any ridge outweighs a lost column. If it is traced, we can only make 0 fail later.
     """
-    firm = not isinstance(ridge, Tracer) and ridge >= float(np.finfo(working_dtype(A.dtype)).tiny)
-    if firm or A.storage.unformed:
+    if not isinstance(getattr(A, "data", None), np.ndarray):  # Only the host's can be checked.
+        return ridge
+    if not isinstance(ridge, Tracer) and ridge >= float(np.finfo(working_dtype(A.dtype)).tiny):
         return ridge
     try:
         check_span(name, A)

@@ -11,12 +11,12 @@ from jax import Array, lax
 from jaxsketch._base.mesh import Axes
 from jaxsketch._base.numerics import adjoint, scale_rows
 from jaxsketch._base.program import arithmetic
-from jaxsketch._base.tiles import block_rows, sum_tiles, take_rows, tile_size
+from jaxsketch._base.tiles import dense_tiling, sum_tiles, take_rows
 from jaxsketch._kernels import products
 from jaxsketch._kernels.products import RUN
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.passes import InBlocks
-from jaxsketch._operands.protocol import Sketcher, Storage, Sum
+from jaxsketch._operands.protocol import Operand, Sketcher, Storage, Sum
 from jaxsketch._operands.sharding import sum_over_devices
 
 
@@ -52,11 +52,17 @@ class View(InBlocks):
         return () if self.flipped else self.base.axes
 
     @property
-    def H(self) -> "View":
+    def column_axes(self) -> Axes:
+        return self.base.axes if self.flipped else self.base.column_axes
+
+    @property
+    def H(self) -> Operand:
+        if self.flipped and self.left is None and self.right is None:
+            return self.base
         return dataclasses.replace(self, flipped=not self.flipped)
 
     @property
-    def T(self) -> "View":
+    def T(self) -> Operand:
         return self.H.conj()
 
     def with_axes(self, axes: Axes) -> "View":
@@ -109,8 +115,12 @@ class View(InBlocks):
         A = dataclasses.replace(self, flipped=flip)
         return _product(A, X) if self.left is None else _with_own_transpose(A, X)
 
-    def _fold(self, step: Callable[..., Sum], B: Any, args: Any, most: int) -> Sum:
-        """Σ step(a tile of rows, the same rows of B, index of its first row, args)."""
+    def _fold(self, step: Callable[..., Sum], B: Any, args: Any, **options: Any) -> Sum:
+        """Σ step(a tile of rows, the same rows of B, index of its first row, args).
+
+        The options are those of `dense_tiling`.
+        """
+        options["share"] = bool(self.base.axes)
         if self.flipped:
 
             def across(tiles: Any, at: Array, shared: Any) -> Sum:
@@ -120,7 +130,7 @@ class View(InBlocks):
 
             right = None if self.right is None else self.right[None]
             columns = (self.base.data, right, jax.tree.map(jnp.transpose, B))
-            size = tile_size(self.shape[0], most, RUN)
+            size = dense_tiling(self.shape, self.dtype, RUN, **options)
             return sum_tiles(across, columns, (self.left, args), size, axis=1)
 
         def local(rows: Any, shared: Any, first: Any) -> Sum:
@@ -128,15 +138,15 @@ class View(InBlocks):
                 (data, left, B), (right, args, first) = tiles, shared
                 return step(_scale(data, left, right), B, first + at, args)
 
-            return sum_tiles(down, rows, (*shared, first), tile_size(len(rows[0]), most, RUN))
+            size = dense_tiling(rows[0].shape, self.dtype, RUN, **options)
+            return sum_tiles(down, rows, (*shared, first), size)
 
         return sum_over_devices(
             local, self.axes, (self.base.data, self.left, B), (self.right, args)
         )
 
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
-        most = block_rows(self.shape[1], self.dtype, dense)
-        return self._fold(lambda tile, B, _, args: term(Dense(tile), B, *args), B, args, most)
+        return self._fold(lambda tile, B, _, args: term(Dense(tile), B, *args), B, args, gram=dense)
 
     def gram(self, B: Any = None) -> tuple[Array, Array | None]:
         if self.flipped and self.left is None and self.right is None and B is None:
@@ -145,11 +155,11 @@ class View(InBlocks):
 
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
         # Each tile costs a sum of the sketch's size, so it should be no smaller than that.
-        most = max(
-            block_rows(self.shape[1], self.dtype, False), min(S.shape[0], self.shape[0] // 16)
+        least = min(S.shape[0], self.shape[0] // 16)
+        shared = (S._drawn(self.dtype), 0 if start is None else start)
+        return self._fold(
+            lambda tile, _, at, s: s[0]._rows(tile, s[1] + at), None, shared, least=least
         )
-        shared = (S, 0 if start is None else start)
-        return self._fold(lambda tile, _, at, s: s[0]._rows(tile, s[1] + at), None, shared, most)
 
     def sketched_with(self, S: Sketcher, B: Array | None) -> tuple[Array, Array | None]:
         return self.sketched(S), None if B is None else S._dense(Dense(B, self.axes))

@@ -1,6 +1,7 @@
 """`solve_psd`: its arguments, its result and its derivative."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -10,12 +11,14 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.linear import Rules, linear
+from jaxsketch._base.mesh import spec_of
 from jaxsketch._base.numerics import real_dtype, working_dtype
 from jaxsketch._base.program import program
 from jaxsketch._base.rules import along, attach
 from jaxsketch._base.status import HasStatus, Status
 from jaxsketch._operands.arguments import Op, as_posed, check_filled, check_square
 from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.spread import Spread
 from jaxsketch._psd.method import Problem, solve
 from jaxsketch._spectra.nystrom import Nystrom
 
@@ -79,10 +82,12 @@ def solve_psd(
         >>> bool(result.converged), bool(result.steps < 10)
         (True, True)
     """
-    key, posed = checks.key(key), as_posed(op, b, "op b")
+    key, posed = checks.key(key), as_posed(op, b, "op b", spread=lambda op: op._keeps_shapes)
     A, B = check_square("op", check_filled("op", posed.A)), check_filled("b", posed.B)
+    order = posed.like if isinstance(posed.like, Spread) else None
     if preconditioner is not None:
-        _check_preconditioner(preconditioner, A, B, rank is None)
+        n = A.shape[0] if order is None else order.entries
+        _check_preconditioner(preconditioner, n, A, B, rank is None)
     problem = Problem(
         A,
         checks.real_scalar("ridge", ridge),
@@ -95,11 +100,11 @@ def solve_psd(
         None if rank is None else min(checks.integer("rank", rank, low=0), A.shape[0]),
     )
     guess = None if x0 is None else posed.flattened("x0", x0)
-    result = _solve_psd(problem, B, guess, vector=posed.vector)
+    result = _solve_psd(problem, B, guess, vector=posed.vector, order=order)
     return dataclasses.replace(result, x=posed.restored(result.x))
 
 
-def _check_preconditioner(P: Any, A: Operand, B: Operand, alone: bool) -> None:
+def _check_preconditioner(P: Any, n: int, A: Operand, B: Operand, alone: bool) -> None:
     if not isinstance(P, Nystrom):
         raise TypeError(
             f"preconditioner must come from jsk.nystrom(key, op, rank), got {type(P).__name__}."
@@ -107,17 +112,26 @@ def _check_preconditioner(P: Any, A: Operand, B: Operand, alone: bool) -> None:
     if not alone:
         raise ValueError("preconditioner takes the place of rank. Pass one or the other.")
     too_complex = jnp.iscomplexobj(P.vectors) and "c" not in A.dtype.kind + B.dtype.kind
-    if P.values.ndim != 1 or P.vectors.shape != (A.shape[0], len(P.values)) or too_complex:
+    if P.values.ndim != 1 or P.vectors.shape != (n, len(P.values)) or too_complex:
         raise ValueError(
             f"preconditioner has vectors of shape {P.vectors.shape} and {P.vectors.dtype}, but op "
-            f"has shape {A.shape} and {A.dtype}. Make it from this op."
+            f"has shape {n, n} and {A.dtype}. Make it from this op."
         )
 
 
-@program
-def _solve_psd(problem: Problem, B: Operand, guess: Array | None, *, vector: bool) -> SolveResult:
+def _x_like_the_rows(problem: Problem, *_: Any, **__: Any) -> SolveResult:
+    others: list[Any] = [spec_of([])] * 3
+    return SolveResult(spec_of([problem.A.axes]), *others)
+
+
+@functools.partial(program, specs=_x_like_the_rows)
+def _solve_psd(
+    problem: Problem, B: Operand, guess: Array | None, *, vector: bool, order: Spread | None
+) -> SolveResult:
     dtype = working_dtype(problem.A.dtype, B.dtype)
     real, given, tol = real_dtype(dtype), problem.given, problem.tol
+    if given is not None and order is not None:
+        given = Nystrom(given.values, order.from_ravelled(order.placed(given.vectors)))
     problem = dataclasses.replace(
         problem,
         A=problem.A.astype(dtype),

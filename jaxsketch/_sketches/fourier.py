@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import checks
+from jaxsketch._base.machines import by_platform
 from jaxsketch._base.numerics import real_dtype
 from jaxsketch._kernels import threefry
 from jaxsketch._kernels.threefry import indices
@@ -43,6 +44,10 @@ class Fourier(Tiled):
     def _picks(self) -> Array:
         return streams.sample(self.seed, *self.shape, self.replace)
 
+    def _drawn(self, dtype: np.dtype) -> Sketch:
+        kind = _PickedSrft if self._is_complex() else _PickedSrct
+        return kind(self.shape, self.seed, self.replace, self._picks())
+
     def _sampled_transform(self, X: Array) -> Array:
         """(P F Xᵀ)ᵀ: an FFT runs along the last axis."""
         raise NotImplementedError
@@ -56,14 +61,17 @@ class Fourier(Tiled):
     def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
         if block.shape[0] != self.shape[1]:
             return super()._sparse_rows(block, start)
-        k, size = block.shape[1], block.T.block_rows()
+        S, k = self._drawn(block.dtype), block.shape[1]
 
-        def some_columns(first: Array) -> Array:
-            return self._dense(Dense(block.T.row_block(first, size).T)).T
+        def in_blocks(size: int) -> Array:
+            def some_columns(first: Array) -> Array:
+                return S._dense(Dense(block.T.row_block(first, size).T)).T
 
-        starts = jnp.arange(0, k, size, dtype=jnp.int32)
-        parts = lax.map(jax.checkpoint(some_columns, prevent_cse=False), starts)  # pyright: ignore[reportPrivateImportUsage]
-        return parts.reshape(-1, self.shape[0])[:k].T
+            starts = jnp.arange(0, k, size, dtype=jnp.int32)
+            parts = lax.map(jax.checkpoint(some_columns, prevent_cse=False), starts)  # pyright: ignore[reportPrivateImportUsage]
+            return parts.reshape(-1, self.shape[0])[:k].T
+
+        return by_platform(block.T.block_rows, in_blocks)
 
 
 class Srft(Fourier, name="srft"):
@@ -102,6 +110,23 @@ class Srct(Fourier, name="srct"):
         sines = jnp.where(picks <= n - picks, 1, -1) * jnp.sin(angles)
         cosines = spectrum.real * jnp.cos(angles) + spectrum.imag * sines
         return cosines * self._scales(picks, X.dtype)
+
+
+class _Picked(Fourier):
+    """With the shuffle done."""
+
+    picks: Array
+
+    def _picks(self) -> Array:
+        return self.picks
+
+
+class _PickedSrft(_Picked, Srft):
+    pass
+
+
+class _PickedSrct(_Picked, Srct):
+    pass
 
 
 def _make(cls: type[Fourier], stream: Stream, key: Array, m: int, n: int, replace: bool) -> Sketch:

@@ -1,5 +1,6 @@
 """The fast Walsh–Hadamard transform."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,18 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._base import checks
+from jaxsketch._base.mesh import Cuts, likely_cuts, spec_of
 from jaxsketch._base.numerics import working_dtype
 from jaxsketch._base.program import program
 from jaxsketch._kernels.hadamard import hadamard
 from jaxsketch._operands import underflow
 from jaxsketch._operands.conversion import as_array
 from jaxsketch._operands.dense import Dense
+from jaxsketch._operands.sharding import in_shares
 
 
 def fwht(x: Any, axis: int = 0) -> Array:
     """The orthonormal Walsh–Hadamard transform along `axis`, in Sylvester order.
 
     The length must be a power of two. The transform is its own inverse, and costs O(n log n).
+    The other axes stay sharded.
 
     Examples:
         >>> jsk.fwht(jnp.ones(4)).tolist()
@@ -34,11 +38,19 @@ def fwht(x: Any, axis: int = 0) -> Array:
         )
     if not isinstance(x, Array):
         underflow.check_whole("x", underflow.extent(Dense(x.reshape(-1, 1))))
-    return _fwht(x, axis=axis)
+    cuts = list(likely_cuts(x))
+    cuts[axis] = ()
+    return _fwht(x, axis=axis, cuts=tuple(cuts))
 
 
-@program
-def _fwht(x: Array, *, axis: int) -> Array:
+@functools.partial(program, specs=lambda _, *, axis, cuts: spec_of(cuts))
+def _fwht(x: Array, *, axis: int, cuts: Cuts) -> Array:
+    if any(cuts):
+        return in_shares(lambda own, _: _along(own, axis), x, cuts, None, cuts)
+    return _along(x, axis)
+
+
+def _along(x: Array, axis: int) -> Array:
     x = jnp.moveaxis(x.astype(working_dtype(x.dtype)), axis, 0)
     transformed = hadamard(x.reshape(len(x), math.prod(x.shape[1:]))) * len(x) ** -0.5
     return jnp.moveaxis(transformed.reshape(x.shape), 0, axis)

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype
@@ -33,12 +33,25 @@ class Hadamard(Sketch):
         """The columns and the values of the nonzeros of P, each of shape (per row, m)."""
         raise NotImplementedError
 
+    def _drawn(self, dtype: np.dtype) -> Sketch:
+        return _Tapped(self.shape, self.seed, *self._taps(real_dtype(dtype)))
+
     def _rows(self, block: Array, start: Array | int) -> Array:
         picks, values = self._taps(real_dtype(block.dtype))
         size = min(_padded(len(block)), max(_padded(picks.size), _MIN_BLOCK))
-        aligned = isinstance(start, int) and start % size == 0
+        aligned = isinstance(start, int) and start == 0
         start = jnp.asarray(start, jnp.int32)
         return sampled_hadamard(block, self.seed, picks, values, start, size=size, aligned=aligned)
+
+
+class _Tapped(Hadamard):
+    """With P drawn."""
+
+    picks: Array
+    values: Array
+
+    def _taps(self, dtype: np.dtype) -> tuple[Array, Array]:
+        return self.picks, lax.stop_gradient(self.values).astype(dtype)
 
 
 class Srht(Hadamard, name="srht"):

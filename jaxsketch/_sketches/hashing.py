@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch._base import checks
+from jaxsketch._base.machines import TPU, TPU_V5E, by_platform
 from jaxsketch._base.xla import stored
 from jaxsketch._kernels import threefry
 from jaxsketch._kernels.hashed_sums import hashed_sums, stage_divmod, stages
@@ -14,6 +15,8 @@ from jaxsketch._operands.sparse import Sparse
 from jaxsketch._sketches.seeded import Tiled, shape_and_seed
 from jaxsketch._sketches.sketch import Sketch, static
 from jaxsketch._sketches.streams import Stream
+
+_MXU = 128  # The columns that a TPU's matrix unit multiplies at once, however few there are.
 
 
 class SparseSign(Tiled, name="sparse_sign"):
@@ -41,13 +44,18 @@ class SparseSign(Tiled, name="sparse_sign"):
         )
 
     def _rows(self, block: Array, start: Array | int) -> Array:
-        # A TPU scatters slowly and multiplies almost for free.
-        return lax.platform_dependent(
-            self, block, start, tpu=Tiled._rows, default=SparseSign._scatter_rows
-        )
+        def apply(multiply: bool) -> Array:
+            if multiply:
+                return Tiled._rows(self, block, start)
+            return hashed_sums(block, self._slots(start + indices(len(block))), m=self.shape[0])
 
-    def _scatter_rows(self, block: Array, start: Array | int) -> Array:
-        return hashed_sums(block, self._slots(start + indices(len(block))), m=self.shape[0])
+        return by_platform(lambda machine: machine == TPU and self._product_pays(block), apply)
+
+    def _product_pays(self, block: Array) -> bool:
+        """Whether a TPU writes out a column of S and multiplies by it faster than it scatters."""
+        chip, k, size = TPU_V5E, block.shape[1], block.dtype.itemsize
+        product = self.shape[0] * (max(k, _MXU) / chip.multiply_adds + 2 * size / chip.bandwidth)
+        return product < self.nnz * (2 * chip.access + 3 * k * size / chip.bandwidth)
 
     def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
         zeros = jnp.zeros((self.shape[0], block.shape[1]), block.dtype)

@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype
-from jaxsketch._base.tiles import fold_tiles, tile_size
+from jaxsketch._base.tiles import fold_tiles, tiling
 from jaxsketch._kernels import threefry
 from jaxsketch._operands.dense import Dense
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.sketch import Sketch
 
-_TILE = 2**22  # Entries of S, or of the operand, held at once.
+_TILE = 2**22  # Entries of S, or of the operand, that a CPU holds at once.
 
 
 def shape_and_seed(
@@ -50,8 +50,8 @@ class Tiled(Sketch):
     def _rows(self, block: Array, start: Array | int) -> Array:
         (rows, k), m = block.shape, self.shape[0]
         zeros = jnp.zeros_like(block, self._result_dtype(block.dtype), (m, k))
-        shared = (self, jnp.asarray(start, jnp.int32))
-        return fold_tiles(_add_tile, zeros, shared, block, tile_size(rows, _TILE // max(m, k)))
+        shared = (self._drawn(block.dtype), jnp.asarray(start, jnp.int32))
+        return fold_tiles(_add_tile, zeros, shared, block, tiling(rows, _TILE / max(m, k)))
 
 
 class Entrywise(Tiled):
@@ -60,7 +60,7 @@ class Entrywise(Tiled):
     def _project(self, X: Dense) -> Array:
         (k, n), m = X.shape, self.shape[0]
         zeros = jnp.zeros_like(X.data, shape=(k, m))
-        size = tile_size(n, _TILE // max(m, min(k, 4096)))
+        size = tiling(n, _TILE / max(m, min(k, 4096)))
         return fold_tiles(_add_projected_tile, zeros, self, X.data, size, axis=1)
 
 

@@ -1,6 +1,7 @@
 """The `Sketch` pytree, its operations, and the sketches made from other sketches."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, dataclass_transform, overload
 
@@ -11,9 +12,12 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from jaxsketch._base import checks
+from jaxsketch._base.machines import by_platform
+from jaxsketch._base.mesh import spec_of
 from jaxsketch._base.numerics import working_dtype
 from jaxsketch._base.program import arithmetic, program
 from jaxsketch._base.tiles import sum_over_starts
+from jaxsketch._base.transfers import own_transfers
 from jaxsketch._operands import underflow
 from jaxsketch._operands.arguments import Matrix, Op, as_columns, as_filled_matrix, as_float
 from jaxsketch._operands.conversion import as_array
@@ -91,10 +95,18 @@ class Sketch(_Pytree):
 
     def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
         """`_rows` for a sparse block, densifying a part of it at a time."""
-        size = block.block_rows()
-        return sum_over_starts(
-            lambda at: self._rows(block.row_block(at, size), start + at), block.shape[0], size
-        )
+        S = self._drawn(block.dtype)
+
+        def in_blocks(size: int) -> Array:
+            return sum_over_starts(
+                lambda at: S._rows(block.row_block(at, size), start + at), block.shape[0], size
+            )
+
+        return by_platform(block.block_rows, in_blocks)
+
+    def _drawn(self, dtype: np.dtype) -> "Sketch":
+        """The same matrix for a loop of `_rows`, with what all of them need drawn beforehand."""
+        return self
 
     def _dense(self, A: Dense) -> Array:
         """S @ A, each device taking its own rows."""
@@ -106,7 +118,7 @@ class Sketch(_Pytree):
 
     def _leaves(self, leaves: list[Array], dtype: np.dtype) -> Array:
         """S @ the column that these arrays make end to end, without a copy of that."""
-        return trees.in_pieces(self, leaves, dtype)
+        return trees.in_pieces(self._drawn(dtype), leaves, dtype)
 
     def _flat_copy(self, leaves: list[Array], dtype: np.dtype) -> Array:
         """`_leaves` for a sketch that needs a whole column at once."""
@@ -169,8 +181,9 @@ class Sketch(_Pytree):
     def apply_tree(self, tree: Any) -> Array:
         """`S @ ravel_pytree(tree)[0]`, without the flat copy, for a gradient or any other pytree.
 
-        The leaves may have any dtypes. The result has the widest, and float32 at least. `srct`,
-        `srft` and the sketches that hold a whole matrix do make the copy.
+        The leaves may have any dtypes. The result has the widest, and float32 at least. Sharded
+        leaves stay sharded. On one device, `srct`, `srft` and the sketches that hold a whole matrix
+        do make the copy.
 
         Examples:
             >>> gradient = {"w": jnp.ones((30, 30), jnp.bfloat16), "b": jnp.ones(100, jnp.float32)}
@@ -188,7 +201,8 @@ class Sketch(_Pytree):
                 f"with n={size}."
             )
         underflow.check_leaves("tree", leaves)
-        return _apply_tree(self, [leaf for leaf in leaves if leaf.size])
+        leaves = [leaf for leaf in leaves if leaf.size]
+        return _apply_tree(self, leaves, cuts=tuple(trees.cut_of(leaf, self) for leaf in leaves))
 
     def project(self, X: Matrix, *, precision: str = "highest") -> Array:
         """`X @ S.T`, for points stored as rows. Unlike `@`, it works for BCOO and BCSR too."""
@@ -216,8 +230,9 @@ class Sketch(_Pytree):
                 f"block has {rows} rows from start={start}, which runs past the sketch's "
                 f"n={n}. Shorten the block, or draw the sketch with the full row count."
             )
-        return _apply_rows(self, operand, jnp.asarray(start), vector=vector)
+        return _apply_rows(self, operand, start, vector=vector)
 
+    @own_transfers
     def todense(self, dtype: Any = None) -> Array:
         """The explicit matrix, in JAX's default float unless `dtype` is given."""
         if dtype is not None and not jnp.issubdtype(dtype, jnp.inexact):
@@ -242,6 +257,7 @@ class Sketch(_Pytree):
         data = jnp.asarray(as_float(as_filled_matrix("matrix", matrix)).todense())
         return Explicit((data.shape[0], data.shape[1]), data)
 
+    @own_transfers
     def to_dict(self) -> dict[str, Any]:
         """The stored form: format version, family, shape, options and NumPy arrays."""
         return storage.to_dict(self)
@@ -249,7 +265,8 @@ class Sketch(_Pytree):
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Sketch":
         """Rebuild a sketch from `to_dict()` of this or any earlier release."""
-        return storage.from_dict(stored)
+        with jax.transfer_guard("allow"):
+            return storage.from_dict(stored)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sketch.from_dict, (self.to_dict(),)
@@ -270,6 +287,9 @@ class Materialised(Sketch):
     """A sketch that has to be held as a whole matrix. Subclasses implement `_matrix`."""
 
     _leaves = Sketch._flat_copy
+
+    def _drawn(self, dtype: np.dtype) -> Sketch:
+        return Explicit(self.shape, self._matrix(dtype))
 
     def _rows(self, block: Array, start: Array | int) -> Array:
         columns = start + jnp.arange(len(block), dtype=jnp.int32)
@@ -310,6 +330,9 @@ class Transposed(Sketch, name="transposed"):
     def _is_complex(self) -> bool:
         return self.base._is_complex()
 
+    def _drawn(self, dtype: np.dtype) -> Sketch:
+        return Transposed(self.shape, self.base._drawn(dtype), self.conjugate)
+
     def _rows(self, block: Array, start: Array | int) -> Array:
         rows = start + jnp.arange(len(block), dtype=jnp.int32)
         zeros = jnp.zeros_like(block, shape=(self.shape[1], block.shape[1]))
@@ -332,6 +355,9 @@ class Composed(Sketch, name="composed"):
 
     def _is_complex(self) -> bool:
         return self.outer._is_complex() or self.inner._is_complex()
+
+    def _drawn(self, dtype: np.dtype) -> Sketch:
+        return Composed(self.shape, self.outer._drawn(dtype), self.inner._drawn(dtype))
 
     def _rows(self, block: Array, start: Array | int) -> Array:
         return self.outer._dense(Dense(self.inner._rows(block, start)))
@@ -387,7 +413,13 @@ def _check(precision: str) -> str:
     return checks.choice("precision", precision, ("highest", "high", "default"))
 
 
-@program
+def _like_the_operand(_: Sketch, A: Operand, *__: Any, flip: bool = False, **___: Any) -> Any:
+    """The side of A that is not sketched stays sharded."""
+    kept = A.axes if flip else A.column_axes
+    return spec_of([] if not kept else [kept, ()] if flip else [(), kept])
+
+
+@functools.partial(program, specs=_like_the_operand)
 def _apply(S: Sketch, A: Operand, *, vector: bool, flip: bool, precision: str) -> Array:
     A = as_float(A)
     with arithmetic(precision):
@@ -397,8 +429,8 @@ def _apply(S: Sketch, A: Operand, *, vector: bool, flip: bool, precision: str) -
     return result[:, 0] if vector else result
 
 
-@program
-def _apply_rows(S: Sketch, block: Operand, start: Array, *, vector: bool) -> Array:
+@functools.partial(program, specs=_like_the_operand)
+def _apply_rows(S: Sketch, block: Operand, start: Any, *, vector: bool) -> Array:
     block, (rows, k), (m, n) = as_float(block), block.shape, S.shape
     inside, start = (start >= 0) & (start <= np.int32(n - rows)), start.astype(jnp.int32)
     if rows * k == 0:
@@ -410,8 +442,11 @@ def _apply_rows(S: Sketch, block: Operand, start: Array, *, vector: bool) -> Arr
 
 
 @program
-def _apply_tree(S: Sketch, leaves: list[Array]) -> Array:
-    return S._leaves(leaves, working_dtype(*(leaf.dtype for leaf in leaves)))[:, 0]
+def _apply_tree(S: Sketch, leaves: list[Array], *, cuts: tuple[trees.Cut | None, ...]) -> Array:
+    dtype = working_dtype(*(leaf.dtype for leaf in leaves))
+    if any(cuts):
+        return trees.in_pieces(S._drawn(dtype), leaves, dtype, cuts)[:, 0]
+    return S._leaves(leaves, dtype)[:, 0]
 
 
 @program

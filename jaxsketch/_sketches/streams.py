@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._base.transfers import own_transfers
 from jaxsketch._base.xla import stored
 from jaxsketch._kernels.threefry import (
     indices,
@@ -56,6 +57,7 @@ class Stream(enum.IntEnum):
     PIVOTS = 15
 
 
+@own_transfers
 @jax.jit
 def _derive(key: Array, stream: Array) -> Array:
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base import checks
+from jaxsketch._base.mesh import spec_of
 from jaxsketch._base.numerics import adjoint, divide, epsilon
 from jaxsketch._base.program import program
 from jaxsketch._base.rules import attach
 from jaxsketch._base.status import HasStatus, Status
-from jaxsketch._operands.arguments import Op, as_float, as_op, check_square
+from jaxsketch._operands.arguments import Op, as_float, as_square
 from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.spread import Spread
 from jaxsketch._spectra.complement import Complement
 from jaxsketch._spectra.extremes import Found, Limits, find, scaled_product
 from jaxsketch._spectra.krylov import SCORES
@@ -70,23 +72,32 @@ def eigsh(
         >>> np.float64(jsk.eigsh(jax.random.key(0), A, 2, which="LA").values).round(2).tolist()
         [49.0, 48.0]
     """
-    A = check_square("op", as_op("op", op))
-    rank, which = (
-        checks.integer("rank", rank, high=A.shape[0]),
-        checks.choice("which", which, SCORES),
-    )
-    return _eigsh(A, checks.key(key), Limits.checked(tol, max_steps), rank=rank, which=which)
+    which, rank = checks.choice("which", which, SCORES), checks.integer("rank", rank)
+    A, order = as_square("op", op, least=16 * rank + 128)  # A smaller one may be formed.
+    rank, limits = checks.integer("rank", rank, high=A.shape[0]), Limits.checked(tol, max_steps)
+    return _eigsh(A, checks.key(key), limits, rank=rank, which=which, order=order)
 
 
-@functools.partial(program, by_rows=EigshResult(False, True, *[False] * 3))  # pyright: ignore[reportArgumentType]
-def _eigsh(A: Operand, key: Array, limits: Limits, *, rank: int, which: str) -> EigshResult:
+def _vectors_like_the_rows(A: Operand, *_: Any, order: Spread | None, **__: Any) -> EigshResult:
+    """JAX shards an array only if the shares are equal."""
+    specs: list[Any] = [spec_of([])] * 5
+    if order is None or order.entries == order.size:
+        specs[1] = spec_of([A.axes])
+    return EigshResult(*specs)
+
+
+@functools.partial(program, specs=_vectors_like_the_rows)
+def _eigsh(
+    A: Operand, key: Array, limits: Limits, *, rank: int, which: str, order: Spread | None
+) -> EigshResult:
     A = as_float(A)
-    found = find(key, lax.stop_gradient(A), rank, which, lax.stop_gradient(limits))
+    live = None if order is None else order.positions(order.placed(jnp.zeros(()))) >= 0
+    found = find(key, lax.stop_gradient(A), rank, which, lax.stop_gradient(limits), live)
     rule = functools.partial(_tangent, which)
     values, V = attach(rule, (found.pairs.values, found.pairs.right), (A,), found)
-    return EigshResult(
-        values * found.unit, V * upright(V), found.residuals * found.unit, *found[-2:]
-    )
+    V = V * upright(V)
+    V = V if order is None else order.to_ravelled(V)
+    return EigshResult(values * found.unit, V, found.residuals * found.unit, *found[-2:])
 
 
 def _tangent(which: str, pairs: Any, inputs: Any, tangents: Any, found: Found) -> Any:

@@ -55,12 +55,16 @@ def scaled_product(product: Any, unit: Array, X: Array) -> Array:
     return product(X / half) / (unit / half)
 
 
-def find(key: Array, A: Operand, rank: int, which: str | None, limits: Limits) -> Found:
+def find(
+    key: Array, A: Operand, rank: int, which: str | None, limits: Limits, live: Array | None = None
+) -> Found:
     """Eigenpairs; or if `which` is None, singular triplets of an A that is not wide."""
-    return _find(streams.seed_for(key, streams.Stream.PROBE), A, rank, which, limits)
+    return _find(streams.seed_for(key, streams.Stream.PROBE), A, rank, which, limits, live)
 
 
-def _find(seed: Array, A: Operand, rank: int, which: str | None, limits: Limits) -> Found:
+def _find(
+    seed: Array, A: Operand, rank: int, which: str | None, limits: Limits, live: Array | None = None
+) -> Found:
     d, eps, real = A.shape[1], product_epsilon(A), real_dtype(A.dtype)
     probe = streams.normal(seed, (d, 1), A.dtype)
     image = A.dot(probe)
@@ -74,6 +78,7 @@ def _find(seed: Array, A: Operand, rank: int, which: str | None, limits: Limits)
         which or "LA",
         jnp.asarray(eps ** (2 / 3) if limits.tol is None else limits.tol, real),
         eps,
+        live,
     )
     lopsided = jnp.bool_(False)
     if which:

@@ -36,6 +36,7 @@ class Problem(NamedTuple):
     which: str
     tol: Array
     eps: float  # Of the products.
+    live: Array | None  # False for coordinates that only pad the vectors, and must stay zero.
 
 
 class Pairs(NamedTuple):
@@ -83,7 +84,7 @@ def search(
         bases, own = (put(s.bases[0], s.block), *s.bases[1:]), streams.subseed(seed, s.count)
         image = problem.dot(s.block.T).T
         images = None if s.images is None else put(s.images, image)
-        block, inside, outside = _extend(bases[-1], image, own, s.filled)
+        block, inside, outside = _extend(bases[-1], image, own, s.filled, problem.live)
         if problem.hdot is not None:
             bases, inside = (bases[0], put(bases[1], block)), put(inside, outside)
             block, _, outside = _extend(bases[0], problem.hdot(block.T).T, ~own, s.filled)
@@ -122,7 +123,9 @@ def search(
         images=bases[0] if with_images else None,
         H=jnp.zeros((room, room), problem.dtype),
         filled=jnp.int32(0),
-        block=_extend(bases[0][: 2 * b], start.T, seed, jnp.int32(0))[0],
+        block=_extend(
+            bases[0][: 2 * b], _masked(start.T, problem.live), seed, jnp.int32(0), problem.live
+        )[0],
         count=jnp.int32(0),
         values=jnp.zeros(kept, real),
         turns=(jnp.zeros((room, kept), problem.dtype),) * len(bases),
@@ -161,8 +164,14 @@ def _ritz(problem: Problem, H: Array, filled: Array, kept: int) -> tuple[Array, 
     return values[order], tuple(turn[:, order] for turn in turns), jnp.abs(values).max()
 
 
+def _masked(rows: Array, live: Array | None) -> Array:
+    return rows if live is None else jnp.where(live, rows, 0)
+
+
 @jax.jit
-def _extend(basis: Array, W: Array, seed: Array, filled: Array) -> tuple[Array, Array, Array]:
+def _extend(
+    basis: Array, W: Array, seed: Array, filled: Array, live: Array | None = None
+) -> tuple[Array, Array, Array]:
     """Orthonormal rows for what W has outside `basis`, and the coefficients of W on each.
 
     But for rounding, W has parts only in the two blocks that meet at row `filled`. With those out,
@@ -186,7 +195,7 @@ def _extend(basis: Array, W: Array, seed: Array, filled: Array) -> tuple[Array, 
     recent = lax.dynamic_slice_in_dim(basis, first, 2 * b)
     near = W @ adjoint(recent)
     noise = streams.unit_columns(seed, W.shape, W.dtype) * (eps / 16 * (b / W.shape[1]) ** 0.5)
-    Q = W - near @ recent + noise
+    Q = W - near @ recent + _masked(noise, live)
     far = Q @ adjoint(basis)
     found = spectrum(Q - far @ basis)
     clean = found[1][0] > jnp.maximum(found[1][-1] / _MILD, abs2(far).sum())

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxsketch._base import checks, lapack
 from jaxsketch._base.numerics import adjoint, binary_scale, epsilon
 from jaxsketch._base.program import program
-from jaxsketch._kernels.products import adjoint_times, gram
+from jaxsketch._kernels.products import adjoint_times
 from jaxsketch._operands.arguments import Op, as_float, as_op, check_square
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand, product_epsilon
@@ -106,8 +106,8 @@ def rough_nystrom(key: Array, A: Operand, rank: int) -> Nystrom:
     """A quicker one for a preconditioner. Columns whose value is below the `FLOOR` are zero."""
     Y, _, unit, values, vectors, noise = _sample(key, A, rank)
     root = Y @ _whitened(values, vectors, values > noise)
-    values, vectors = (part[..., ::-1] for part in lapack.eigh(gram(root, flipped=False)))
+    values, vectors = (part[..., ::-1] for part in lapack.eigh(Dense(root, A.axes).gram()[0]))
     kept = values > FLOOR * epsilon(A.dtype) * values[0]
     U = root @ _whitened(values, vectors, kept)
-    U = U @ lapack.inverse_root(gram(U, flipped=False) + jnp.diag(~kept))
+    U = U @ lapack.inverse_root(Dense(U, A.axes).gram()[0] + jnp.diag(~kept))
     return Nystrom(jnp.where(kept, values * unit, 0), U)

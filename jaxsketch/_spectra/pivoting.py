@@ -5,6 +5,7 @@ many from the diagonal at its start, and accepts each by how much of its entry t
 left. That gives the law of drawing them one by one, for the price of matrix products.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base import lapack
+from jaxsketch._base.machines import by_platform
 from jaxsketch._base.numerics import abs2, adjoint
-from jaxsketch._base.tiles import tile_size
+from jaxsketch._base.tiles import tiling
 from jaxsketch._kernels.threefry import indices, words
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.sampling import weighted_sample
@@ -22,7 +24,7 @@ Entries = Callable[[Array, Array], Array]  # K[rows][:, columns].
 
 _PROPOSALS = 4  # For each place in a block. A block ends short only if the trace falls as much.
 _MAX_BLOCK = 128
-_TILE = 2**18  # Entries of a block that are worked on at once, in cache.
+_TILE = 2**18  # Entries of a block that a CPU works on at once, in cache.
 _MARGIN = 8  # A pivot exceeds any negative remainder, which is rounding, by this factor.
 
 
@@ -57,7 +59,8 @@ def factor(
         new = indices(b) < found
         W = lapack.triangular_inverse(jnp.where(new & new[:, None], triangle, 0) + jnp.diag(~new))
         drawn = proposed[chosen]
-        R, left = _appended(entries, state[0], drawn, jnp.where(new, W, 0))
+        append = functools.partial(_appended, entries, state[0], drawn, jnp.where(new, W, 0))
+        R, left = by_platform(tiling(n, _TILE / b), append)
         pivots = pivots.at[jnp.where(new, count + indices(b), rank)].set(drawn, mode="drop")
         left = left.at[jnp.where(new, drawn, n)].set(0, mode="drop")
         return Factor(R, pivots, count + found, left), found > 0
@@ -70,13 +73,15 @@ def factor(
     return lax.while_loop(going, one_round, (start, jnp.bool_(True)))[0]
 
 
-def _appended(entries: Entries, old: Factor, pivots: Array, W: Array) -> tuple[Array, Array]:
+def _appended(
+    entries: Entries, old: Factor, pivots: Array, W: Array, size: int
+) -> tuple[Array, Array]:
     """R with the rows Wᴴ(K − RᴴR)[pivots] below its others, and what is then left of the diagonal.
 
     Only the panels of R that are filled are read. The last panel, tile and block back up to fit.
     """
     (rank, n), b = old.R.shape, len(pivots)
-    size, at = tile_size(n, _TILE // b), jnp.minimum(old.count, rank - b)
+    at = jnp.minimum(old.count, rank - b)
     W = adjoint(jnp.roll(W, old.count - at, axis=1))
     known = W @ adjoint(old.R[:, pivots])
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint, epsilon
-from jaxsketch._base.program import program
+from jaxsketch._base.program import by_rows, program
 from jaxsketch._base.rules import attach
 from jaxsketch._linalg.qr import rounding_level, split, thin_qr
 from jaxsketch._operands.arguments import Op, as_float, as_op
@@ -123,7 +123,7 @@ def _find_range(
     return lax.fori_loop(0, steps, power_step, first)
 
 
-@functools.partial(program, by_rows=(True, False))
+@functools.partial(program, specs=by_rows((True, False)))
 def _low_rank(
     A: Operand, key: Array, *, rank: int, steps: int, family: Family
 ) -> tuple[Array, Array]:
@@ -153,7 +153,7 @@ def _projection_tangent(
     return turned if dA is None else turned + adjoint(A.tangent(dA).hdot(Q))
 
 
-@functools.partial(program, by_rows=(True, False, False))
+@functools.partial(program, specs=by_rows((True, False, False)))
 def _svd(
     A: Operand, key: Array, *, rank: int, width: int, steps: int, family: Family
 ) -> tuple[Array, Array, Array]:

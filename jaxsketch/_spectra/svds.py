@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint, epsilon
-from jaxsketch._base.program import program
+from jaxsketch._base.program import by_rows, program
 from jaxsketch._base.rules import attach
 from jaxsketch._base.status import HasStatus, Status
 from jaxsketch._linalg.qr import rounding_level
@@ -72,7 +72,7 @@ def svds(
     return _svds(A, checks.key(key), Limits.checked(tol, max_steps), rank=rank)
 
 
-@functools.partial(program, by_rows=SvdsResult(True, *[False] * 5))  # pyright: ignore[reportArgumentType]
+@functools.partial(program, specs=by_rows(SvdsResult(True, *[False] * 5)))  # pyright: ignore[reportArgumentType]
 def _svds(A: Operand, key: Array, limits: Limits, *, rank: int) -> SvdsResult:
     A, wide = as_float(A), A.shape[0] < A.shape[1]
     T = A.H if wide else A
