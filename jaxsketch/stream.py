@@ -77,7 +77,7 @@ def sketch(
     )
     offset = 0 if start is None else checks.integer("start", start, low=0, high=S.shape[1])
     rows = S.shape[1] - offset
-    A = blocks.by_rows(A)
+    A = blocks.readable(A)
     first, source = (blocks.sample("A", A), A) if sliceable else blocks.peek("A", A)
     dtype, width = working_dtype(first.dtype), first.shape[1] if first.ndim == 2 else 1
     size = blocks.choose_block_rows(block_rows, rows, width, dtype)

@@ -88,6 +88,13 @@ def test_the_plan_is_that_of_the_platform_that_a_program_is_lowered_for():
     assert work(tpu, rare=False)["multiply_adds"] > n * d * d / 2  # where a TPU forms AᴴA.
 
 
+def test_a_family_may_close_over_traced_values():
+    def weighted(A, b):
+        return solve(A, b, sketch=lambda key, m, n: jsk.row_sampling(key, m, n, b**2))
+
+    assert work(lowered_for("tpu", weighted, f32(10**6, 100), f32(10**6)))["multiply_adds"] > 0
+
+
 def test_a_sketched_solve_on_a_tpu_has_no_scatter_and_no_product_with_the_sketch():
     n, d, m = 2**20, 64, 4096
     module = lowered_for("tpu", lambda A, b: solve(A, b, m=m), f32(n, d), f32(n))

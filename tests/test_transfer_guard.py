@@ -26,7 +26,7 @@ def op():
 
 
 def curve():
-    found = jsk.distortion_curve(KEY, jsk.countsketch, A, [M], trials=3)
+    found = jsk.distortion_curve(KEY, jsk.countsketch, A, np.full(5, M), trials=3)
     return found.quantile(0.5), found.failure_rate(0.1)
 
 

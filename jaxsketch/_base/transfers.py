@@ -5,11 +5,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-from jax import Array
+import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SMALL = 4  # Entries. An option has one, and a key up to four.
+_SHORT = 256  # The length of a vector that may be a key, or a list of sizes or quantiles.
+
+
+def _is_host_data(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and (leaf.ndim > 1 or leaf.size > _SHORT)
 
 
 def _is_guarded() -> bool:
@@ -23,15 +27,11 @@ def _is_guarded() -> bool:
 
 
 def own_transfers(function: F) -> F:
-    """Let `function` move data freely, unless it is handed an array that is on the host."""
+    """Let `function` move data freely, unless it is handed data that is on the host."""
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
-        if not _is_guarded() or any(
-            not isinstance(leaf, (Array, jax.ShapeDtypeStruct))
-            and getattr(leaf, "size", 1) > _SMALL
-            for leaf in jax.tree.leaves((args, options))
-        ):
+        if not _is_guarded() or any(map(_is_host_data, jax.tree.leaves((args, options)))):
             return function(*args, **options)
         with jax.transfer_guard("allow"):
             return function(*args, **options)

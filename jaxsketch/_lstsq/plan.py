@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsketch._base.machines import Chip, Machine
+from jaxsketch._base.machines import CPU, Chip, Machine
 from jaxsketch._kernels.dispatch import is_native
 from jaxsketch._kernels.products import panel_count
 from jaxsketch._kernels.sparse import rows_to_densify
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand, Rows
+from jaxsketch._sketches.families import FAMILIES
 from jaxsketch._sketches.sketch import Family
 
 NNZ = 4  # Entries per column of the default sketch. More would barely save a step.
@@ -122,9 +123,13 @@ def _pass_costs(machine: Machine, costs: Costs, T: Rows, k: int) -> tuple[float,
 
 
 def planner(T: Rows, k: int, **options: Any) -> Callable[[Machine], Plan]:
-    """`make_plan`, for later. It keeps the facts about T, and none of its arrays."""
+    """`make_plan`, for later. It keeps the facts about T, and none of its arrays.
+
+    A user's own family may close over traced values, so it cannot wait: it gets one plan.
+    """
     facts: Any = SimpleNamespace(shape=T.shape, dtype=T.dtype, storage=T.storage)
-    return lambda machine: make_plan(machine, facts, k, **options)
+    own = options.get("family") not in (None, *FAMILIES.values())
+    return lambda machine: make_plan(CPU if own else machine, facts, k, **options)
 
 
 def make_plan(

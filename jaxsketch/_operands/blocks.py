@@ -40,7 +40,7 @@ def _chunk_rows(A: Any) -> int | None:
     return chunks[0] if isinstance(chunks, tuple) and isinstance(chunks[0], int) else None
 
 
-def by_rows(A: Any) -> Any:
+def readable(A: Any) -> Any:
     """A sliceable in a form that is quick to slice. Of the sparse ones, that is SciPy's CSR."""
     if not is_sparse(A):
         return A

@@ -46,7 +46,7 @@ class OnDisk(InBlocks):
                 f"A must have shape (n, d) and b (n,) or (n, k), none zero; got {A.shape} and "
                 f"{b.shape}."
             )
-        A, b = blocks.by_rows(A), blocks.by_rows(b)
+        A, b = blocks.readable(A), blocks.readable(b)
         dtype = working_dtype(blocks.sample("A", A).dtype, blocks.sample("b", b).dtype)
         size = blocks.choose_block_rows(block_rows, A.shape[0], A.shape[1], dtype)
         tally = underflow.Tally()

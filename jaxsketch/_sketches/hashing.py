@@ -39,9 +39,8 @@ class SparseSign(Tiled, name="sparse_sign"):
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         rows, values = self._entries(j[0], dtype)
-        return jnp.where(rows[:, None] == indices(self.shape[0])[:, None], values[:, None], 0).sum(
-            0
-        )
+        hits = rows[:, None] == indices(self.shape[0])[None, :, None]
+        return jnp.where(hits, values[:, None], 0).sum(0)
 
     def _rows(self, block: Array, start: Array | int) -> Array:
         def apply(multiply: bool) -> Array:
