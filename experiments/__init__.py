@@ -11,3 +11,4 @@ SCRIPTS = (
     "training",
     "gauss_newton",
 )
+SCRIPTS_ON_DATA = ("jl", "subspace", "sketch_and_solve", "preconditioning")

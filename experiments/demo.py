@@ -1,4 +1,4 @@
-"""Solve a real least-squares problem three ways, and measure each family's distortion on it.
+"""Solve a real least-squares problem three ways, and measure three families' distortion on it.
 
 The problem is to predict the centre value of each 11×11×3 patch of a photograph from the other
 362 values, unless --data gives another.
@@ -7,7 +7,6 @@ The problem is to predict the centre value of each 11×11×3 patch of a photogra
 import argparse
 import functools
 import sys
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -22,34 +21,15 @@ from tqdm import tqdm
 import jaxsketch as jsk
 from experiments.harness import data, plots
 from experiments.harness.accuracy import backward_error
+from experiments.harness.cli import whole_number
+from experiments.harness.loader import DataError, add_data_option, load
 from experiments.harness.results import kernels
-from experiments.harness.run import whole_number
 from experiments.harness.timing import timed
 
 VECTORS = 32
 LEVEL = 0.95
-
-
-def load(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """A and b from an .npz file, in double precision. Raises ValueError with a one-line reason."""
-    if not path.is_file():
-        raise ValueError("no such file")
-    if not zipfile.is_zipfile(path):
-        raise ValueError("not an .npz file; write one with numpy.savez(FILE, A=A, b=b)")
-    with np.load(path) as file:
-        for name in ("A", "b"):
-            if name not in file:
-                raise ValueError(f"no array named {name!r}; it holds {file.files}")
-        A, b = np.asarray(file["A"]), np.asarray(file["b"])
-    if A.ndim != 2 or 0 in A.shape:
-        raise ValueError(f"A must be a matrix with rows and columns, got shape {A.shape}")
-    if b.shape not in ((len(A),), (len(A), 1)):
-        raise ValueError(f"b must have shape ({len(A)},), one value per row of A; got {b.shape}")
-    for name, array in (("A", A), ("b", b)):
-        if array.dtype.kind not in "biufc" or not np.isfinite(array).all():
-            raise ValueError(f"{name} must hold finite numbers only")
-    dtype = complex if "c" in A.dtype.kind + b.dtype.kind else float
-    return np.asarray(A, dtype), np.asarray(b, dtype).ravel()
+SIZES = 8
+FAMILIES = ("gaussian", "countsketch", "srht")
 
 
 def compare_solvers(key: Array, A: np.ndarray, b: np.ndarray, bar: tqdm) -> list[str]:
@@ -103,18 +83,18 @@ def plot_distortion(key: Array, A: np.ndarray, noun: str, trials: int, bar: tqdm
     if A.shape[1] < 32:  # The rows are too short to be worth shortening.
         X, noun = A[rows[:512]], "columns of A"
     n, count = X.shape
-    ms = np.unique(np.ceil(np.array([0.04, 0.16, 0.64]) * min(n, 512))).astype(int)
-    figure, (ax,) = plots.panels(f"Distortion of {count} {noun}, in {n} dimensions", 1, 1)
-    figure.set_size_inches(8, 5.5)
-    for name, family in jsk.FAMILIES.items():
+    ms = np.unique(np.ceil(min(n, 512) * np.geomspace(1 / 40, 0.9, SIZES))).astype(int)
+    curves = {}
+    for name in FAMILIES:
         bar.set_description(name)
-        curve = jsk.distortion_curve(key, family, X, ms, trials=trials)
-        plots.series(ax, ms, curve.quantile(LEVEL), name)
+        curves[name] = jsk.distortion_curve(key, jsk.FAMILIES[name], X, ms, trials=trials)
         bar.update()
+    figure, (ax,) = plots.panels(f"Distortion of {count} {noun}, in {n} dimensions", 1, 1)
+    figure.set_size_inches(7.5, 4.8)
+    jsk.plot.distortion(curves, q=LEVEL, ax=ax)
     sizes = np.arange(ms[0], ms[-1] + 1)
-    for vectors, label, line in ((count, "union bound", "--"), (1, "exact, one vector", "-")):
-        levels = [gaussian_quantile(m, vectors) for m in sizes]
-        plots.theory(ax, sizes, levels, f"Gaussian theory: {label}", line)
+    levels = [gaussian_quantile(m, count) for m in sizes]
+    plots.theory(ax, sizes, levels, "proven for gaussian, on any data")
     y = f"worst |‖Sx‖/‖x‖ − 1|, {LEVEL:.0%} quantile"
     plots.describe(ax, f"{trials} sketches per point", "sketch size m", y)
     return figure
@@ -123,19 +103,21 @@ def plot_distortion(key: Array, A: np.ndarray, noun: str, trials: int, bar: tqdm
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.demo", description=__doc__)
     add = parser.add_argument
-    add("--data", type=Path, metavar="FILE.npz", help="arrays A, of shape (n, d), and b, of (n,)")
+    add_data_option(parser)
     add("--seed", type=whole_number(0), default=0, help="the seed of the sketches (default: 0)")
     add("--trials", type=whole_number(1), default=200, help="sketches per point (default: 200)")
     add("--out", type=Path, default=Path("results"), help="the output folder (default: results)")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    try:
-        if args.data is None:
-            A, b = data.centre_regression(data.patch_grid(11).reshape(-1, 363))
-        else:
-            A, b = load(args.data)
-    except (ValueError, OSError, zipfile.BadZipFile) as error:
-        sys.exit(f"{args.data}: {error}")
+    if args.data is None:
+        A, b = data.centre_regression(data.patch_grid(11).reshape(-1, 363))
+    else:
+        try:
+            own = load(args.data, right_side=True)
+            A, b = own.system()
+        except DataError as error:
+            sys.exit(str(error))
+        print(own)
     try:
         args.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -146,7 +128,7 @@ def main() -> None:
         f"Least squares on {A.shape[0]:,} × {A.shape[1]:,}, {A.dtype}; kernels: {kernels()}",
         flush=True,
     )
-    with tqdm(total=4 + len(jsk.FAMILIES), leave=False) as bar:
+    with tqdm(total=4 + len(FAMILIES), leave=False) as bar:
         bar.write("\n".join(compare_solvers(key, A, b, bar)))
         plots.save(plot_distortion(key, A, noun, args.trials, bar), args.out / "demo.png")
     print(f"Wrote {args.out / 'demo.png'}")

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 import jaxsketch as jsk
 from experiments.harness import plots
-from experiments.harness.run import Run, launch, rate_above
+from experiments.harness.cli import launch
+from experiments.harness.run import Run, rate_above
 from jaxsketch import bounds
 
 N, M = 1024, 128

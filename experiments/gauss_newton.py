@@ -19,7 +19,8 @@ from matplotlib.figure import Figure
 
 import jaxsketch as jsk
 from experiments.harness import plots
-from experiments.harness.run import Run, launch
+from experiments.harness.cli import launch
+from experiments.harness.run import Run
 from experiments.harness.timing import timed
 
 WIDTHS, GRID = (2, 24, 24, 1), 20

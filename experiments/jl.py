@@ -1,4 +1,7 @@
-"""How well does each family keep lengths and distances, and how small may m be?"""
+"""How well does each family keep lengths and distances, and how small may m be?
+
+With --data, the rows of the matrix are the points whose distances are to be kept.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,13 +14,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxsketch as jsk
+from experiments import own_data
 from experiments.harness import data, plots
-from experiments.harness.run import Run, launch, rate_above
+from experiments.harness.cli import OnData, launch
+from experiments.harness.run import Run, rate_above
 from jaxsketch import bounds
 
 N = 507  # A 13×13×3 patch.
 EPS = 0.35  # On squared lengths.
-SUBGAUSSIAN = ("gaussian", "rademacher", "achlioptas", "orthogonal")
 
 
 def single_vectors(run: Run, axes: list[Axes]) -> None:
@@ -43,7 +47,7 @@ def single_vectors(run: Run, axes: list[Axes]) -> None:
         plots.series(axes[0], ms, found["q95"][:, 0], name)
         for ax, rate in zip(axes[1:], rates[name], strict=True):
             plots.rates(ax, ms, rate, name)
-    for name in SUBGAUSSIAN:
+    for name in own_data.SUBGAUSSIAN:
         run.check_rate(f"norm tail, {name}", rates[name], curve(bounds.norm_tail, ms))
     chi2, beta = (
         curve(bounds.norm_tail, ms, exact=True),
@@ -133,4 +137,5 @@ def experiment(run: Run) -> Figure:
 
 
 if __name__ == "__main__":
-    launch("jl", experiment, trials=1000)
+    on_data = OnData(own_data.distances, finds_sizes=True, samples_points=True)
+    launch("jl", experiment, trials=1000, on_data=on_data)

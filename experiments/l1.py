@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 
 import jaxsketch as jsk
 from experiments.harness import plots
-from experiments.harness.run import Run, launch, rate_above
+from experiments.harness.cli import launch
+from experiments.harness.run import Run, rate_above
 from jaxsketch import bounds
 
 N, D = 10_000, 5

@@ -13,7 +13,8 @@ from numpy.linalg import norm
 
 import jaxsketch as jsk
 from experiments.harness import data, plots
-from experiments.harness.run import Run, launch, mean_and_error, rate_above
+from experiments.harness.cli import launch
+from experiments.harness.run import Run, mean_and_error, rate_above
 from jaxsketch import bounds
 
 N = 1000

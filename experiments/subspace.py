@@ -1,4 +1,7 @@
-"""How many rows embed a whole subspace, when it is spread out and when it is coherent?"""
+"""How many rows embed a whole subspace, when it is spread out and when it is coherent?
+
+With --data, the subspace is the span of the matrix's columns.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,8 +14,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxsketch as jsk
+from experiments import own_data
 from experiments.harness import data, plots
-from experiments.harness.run import Run, launch, rate_above
+from experiments.harness.cli import OnData, launch
+from experiments.harness.run import Run, rate_above
 from jaxsketch import bounds
 
 N, D = 2048, 8
@@ -188,4 +193,4 @@ def experiment(run: Run) -> Figure:
 
 
 if __name__ == "__main__":
-    launch("subspace", experiment, trials=1000)
+    launch("subspace", experiment, trials=1000, on_data=OnData(own_data.span, finds_sizes=True))

@@ -1,103 +1,145 @@
-"""Can a feature network be trained through a sketched ridge layer, and what does a step cost?
+"""Does a sketch shorten the training of a network that ends in a ridge regression?
 
-Each episode fits a ridge classifier on 256 of scikit-learn's digits, about 25 of each class, and
-scores it on others. Accuracy is over --trials episodes of images that training never saw.
+The network learns features for denoising photographs. Each step fits the clean centres of many
+noisy patches on their features, and descends the error of that fit on other patches. Training sees
+scikit-learn's two photographs. Quality is that of an exact fit, on --trials batches of patches from
+matplotlib's photograph. Times leave out compilation and scoring.
 """
 
 import functools
-import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
 from matplotlib.figure import Figure
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_sample_images
 
 import jaxsketch as jsk
-from experiments.harness import plots
-from experiments.harness.run import Run, launch
+from experiments.harness import data, plots
+from experiments.harness.cli import launch
+from experiments.harness.run import Run
+from experiments.harness.timing import timed
 
-SUPPORT, QUERIES, HIDDEN, FEATURES = 256, 128, 64, 12
-CHECKPOINTS = 8
+WIDTH, NOISE = 5, 0.1  # Of a patch; and the noise's standard deviation, where white is 1.
+QUERIES, BATCH = 2048, 256
+LAYERS = ("hand-written", "exact", "sketched")
 
-Digits = tuple[Array, Array]
+Patches = tuple[Array, Array]  # Noisy patches, and their clean centres.
 
 
-def initial_parameters(key: Array) -> dict[str, Array]:
-    first, second = jax.random.split(key)
+class Sizes(NamedTuple):
+    support: int
+    features: int
+    m: int
+    checkpoints: tuple[int, ...]
+
+
+FULL = Sizes(32_768, 1024, 8192, (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 25, 32, 40))
+QUICK = Sizes(4096, 32, 1024, (0, 10, 30))
+
+
+def noisy_patches(rng: np.random.Generator, grids: list[np.ndarray], count: int) -> Patches:
+    """In units of the noise, and with the mean colour of each noisy patch taken out."""
+    clean = np.concatenate(
+        [data.draw_patches(rng, grid, -(-count // len(grids))) for grid in grids]
+    )
+    clean = rng.permutation(clean)[:count].reshape(count, WIDTH**2, 3) / NOISE
+    noisy = clean + rng.normal(size=clean.shape)
+    colour = noisy.mean(1, keepdims=True)
+    inputs, targets = (noisy - colour).reshape(count, -1), (clean - colour)[:, WIDTH**2 // 2]
+    return jnp.asarray(inputs), jnp.asarray(targets)
+
+
+def initial_parameters(key: Array, features: int) -> dict[str, Array]:
+    inputs = 3 * WIDTH**2
     return {
-        "hidden": jax.random.normal(first, (64, HIDDEN)) / 64**0.5,
-        "output": jax.random.normal(second, (HIDDEN, FEATURES)) / HIDDEN**0.5,
-        "log_ridge": jnp.asarray(np.zeros(())),
-        "log_gain": jnp.asarray(np.ones(())),
+        "weights": jax.random.normal(key, (inputs, features)) / inputs**0.5,
+        "bias": jnp.zeros(features),
+        "log_ridge": jnp.asarray(np.log(100.0)),
     }
 
 
-def episode(m: int | None, parameters: Any, digits: Digits, key: Array) -> tuple[Array, Array]:
-    """The cross-entropy and the accuracy on the queries of one random episode."""
-    first, second = jax.random.split(key)
-    chosen = jax.random.permutation(first, len(digits[1]))[: SUPPORT + QUERIES]
-    features = jax.nn.relu(digits[0][chosen] @ parameters["hidden"]) @ parameters["output"]
-    labels = digits[1][chosen]
-    scores = jsk.ridge_layer(
-        None if m is None else jsk.sparse_sign(second, m, SUPPORT),
-        features[:SUPPORT],
-        jax.nn.one_hot(labels[:SUPPORT], 10),
-        features[SUPPORT:],
-        ridge=jnp.exp(parameters["log_ridge"]),
+def error(
+    layer: str, m: int, parameters: Any, support: Patches, query: Patches, key: Array
+) -> Array:
+    """The mean squared error on the queries, of a fit on the support."""
+    A, Q = (
+        jax.nn.relu(x @ parameters["weights"] + parameters["bias"]) for x, _ in (support, query)
     )
-    logits, truth = scores * jnp.exp(parameters["log_gain"]), labels[SUPPORT:]
-    loss = optax.softmax_cross_entropy_with_integer_labels(logits, truth).mean()
-    return loss, (scores.argmax(1) == truth).mean()
+    B, ridge = support[1], jnp.exp(parameters["log_ridge"])
+    if layer == "hand-written":
+        gram = A.T @ A + ridge * jnp.eye(A.shape[1])
+        predictions = Q @ cho_solve(cho_factor(gram), A.T @ B)
+    else:
+        S = jsk.countsketch(key, m, len(A)) if layer == "sketched" else None
+        predictions = jsk.ridge_layer(S, A, B, Q, ridge=ridge)
+    return jnp.mean((predictions - query[1]) ** 2)
 
 
-def train(run: Run, steps: int, key: Array, m: int | None) -> dict[str, Any]:
-    images, labels = map(np.asarray, load_digits(return_X_y=True))
-    seen, held_out = (
-        (jnp.asarray(images[rows] / 8 - 0.6), jnp.asarray(labels[rows]))
-        for rows in np.split(run.rng().permutation(len(labels)), [1200])
-    )
-    optimiser, one_episode = optax.adam(5e-3), functools.partial(episode, m)
+def train(run: Run, sizes: Sizes, _: Array, layer: str) -> dict[str, Any]:
+    """Every layer gets the same start and the same patches."""
+    rng, key, optimiser = run.rng(), jax.random.key(run.seed), optax.adam(1e-2)
+    photographs: Any = load_sample_images()
+    seen = [data.patch_grid(WIDTH, pixels) for pixels in photographs.images]
+    reference = noisy_patches(rng, seen, sizes.support)
+    held_out = noisy_patches(rng, [data.patch_grid(WIDTH)], min(BATCH * run.trials, 2**17))
+    held_out_error = jax.jit(functools.partial(error, "exact", sizes.m))
 
-    @jax.jit
-    def step(parameters: Any, state: Any, number: int) -> tuple[Any, Any]:
-        gradient = jax.grad(one_episode, has_aux=True)
-        slopes, _ = gradient(parameters, seen, jax.random.fold_in(key, run.trials + number))
+    def decibels(parameters: Any) -> float:
+        return -10 * np.log10(
+            NOISE**2 * float(held_out_error(parameters, reference, held_out, key))
+        )
+
+    def step(parameters: Any, state: Any, *batch: Any) -> tuple[Any, Any]:
+        slopes = jax.grad(functools.partial(error, layer, sizes.m))(parameters, *batch)
         updates, state = optimiser.update(slopes, state)
         return optax.apply_updates(parameters, updates), state
 
-    def accuracy(parameters: Any) -> float:
-        trial = jax.tree_util.Partial(one_episode, jax.device_get(parameters), held_out)
-        return float(np.mean(np.asarray(jsk.monte_carlo(key, trial, run.trials)[1])))
+    def batch(number: int) -> tuple[Any, ...]:
+        support, query = (noisy_patches(rng, seen, count) for count in (sizes.support, QUERIES))
+        return jax.block_until_ready((support, query, jax.random.fold_in(key, number)))
 
-    parameters = initial_parameters(jax.random.key(run.seed))
-    state, accuracies, seconds = optimiser.init(parameters), [accuracy(parameters)], []
-    for number in range(1, steps + 1):
-        start = time.perf_counter()
-        parameters, state = jax.block_until_ready(step(parameters, state, number))
-        seconds.append(time.perf_counter() - start)
-        if number % (steps // CHECKPOINTS) == 0:
-            accuracies.append(accuracy(parameters))
-    return {"accuracy": accuracies, "seconds": np.median(seconds)}
+    parameters = initial_parameters(key, sizes.features)
+    state = optimiser.init(parameters)
+    program, compiling = timed(jax.jit(step).lower(parameters, state, *batch(0)).compile)
+    quality, seconds = [decibels(parameters)], [0.0]
+    for number in range(1, sizes.checkpoints[-1] + 1):
+        (parameters, state), took = timed(
+            functools.partial(program, parameters, state, *batch(number))
+        )
+        seconds.append(took)
+        if number in sizes.checkpoints:
+            quality.append(decibels(parameters))
+    return {"psnr": quality, "seconds": seconds, "compile_seconds": compiling}
 
 
 def experiment(run: Run) -> Figure:
-    figure, (curves, costs) = plots.panels("Training through ridge_layer on digits", 1, 2)
-    steps, ms = (80, [64]) if run.quick else (240, [None, 128, 64, 32])
-    found = run.sweep("training", ms, functools.partial(train, run, steps))
-    run.check("training helps", found["accuracy"][:, -1] > found["accuracy"][:, 0])
-    labels = ["exact" if m is None else f"m = {m}" for m in ms]
-    for style, (label, accuracy) in enumerate(zip(labels, found["accuracy"], strict=True)):
-        x = np.linspace(0, steps, CHECKPOINTS + 1)
-        plots.series(curves, x, accuracy, f"{label}: {accuracy[-1]:.1%}", style)
-    title = f"{SUPPORT} support images, {FEATURES} features, sparse_sign"
-    plots.describe(curves, title, "Adam steps", "held-out accuracy", log="")
+    sizes = QUICK if run.quick else FULL
+    title = f"Learning to denoise through a ridge fit of {sizes.support:,}×{sizes.features:,}"
+    figure, (curves, costs) = plots.panels(title, 1, 2)
+    found = run.sweep("denoising", LAYERS, functools.partial(train, run, sizes))
+    psnr = found["psnr"]
+    run.check("training helps", psnr[:, -1] > psnr[:, 0])
+    run.check("the exact layer trains as the hand-written one", np.abs(psnr[0] - psnr[1]) < 0.05)
+
+    labels = ["Cholesky by hand", "ridge_layer, exact", f"countsketch, m = {sizes.m:,}"]
+    elapsed = np.cumsum(found["seconds"], axis=1)[:, list(sizes.checkpoints)]
+    for style, label in enumerate(labels):
+        plots.series(curves, elapsed[style], psnr[style], label, style)
+        run.conclusion.append(
+            f"{label}: {psnr[style, -1]:.2f} dB after {elapsed[style, -1]:.1f} s, and "
+            f"{found['compile_seconds'][style]:.1f} s to compile"
+        )
+    title = f"{sizes.checkpoints[-1]} steps of Adam"
+    plots.describe(curves, title, "seconds of training", "held-out PSNR, dB", log="")
     colours = [line.get_color() for line in curves.lines]
-    costs.bar_label(costs.bar(labels, 1e3 * found["seconds"], color=colours), fmt="%.2f")
-    plots.describe(costs, "Time per step", "solve", "milliseconds, median", log="")
+    bars = costs.bar(LAYERS, np.median(found["seconds"][:, 1:], axis=1), color=colours)
+    costs.bar_label(bars, fmt="%.2g")
+    plots.describe(costs, "Time per step", "layer", "seconds, median", log="")
     return figure
 
 

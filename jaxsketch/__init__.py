@@ -1,6 +1,6 @@
 """Random sketches, least squares and Monte Carlo checks for JAX."""
 
-from jaxsketch import bounds, stream
+from jaxsketch import bounds, plot, stream
 from jaxsketch._base.status import Status
 from jaxsketch._diagnostics.calibrate import calibrate
 from jaxsketch._diagnostics.curve import DistortionCurve, distortion_curve
@@ -31,7 +31,7 @@ from jaxsketch._spectra.svd import low_rank, svd
 from jaxsketch._spectra.svds import SvdsResult, svds
 from jaxsketch._spectra.trace import trace
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "FAMILIES",
@@ -71,6 +71,7 @@ __all__ = [
     "operator",
     "orthogonal",
     "pairwise_distortion",
+    "plot",
     "preconditioner",
     "rademacher",
     "ridge_layer",

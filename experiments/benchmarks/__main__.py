@@ -15,7 +15,7 @@ from experiments.benchmarks.cases import CASES
 from experiments.benchmarks.growth import JOBS
 from experiments.benchmarks.worker import measure, setting
 from experiments.harness import plots, results
-from experiments.harness.run import whole_number
+from experiments.harness.cli import whole_number
 
 
 def stored_runs(out: Path) -> dict[str, dict[str, Any]]:

@@ -39,7 +39,7 @@ def svds(n: int, d: int, rank: int, target: float) -> Contest:
         return _worst_error(exact, result[1])
 
     def by_scipy(solver: Any, tol: float) -> Any:
-        return scipy.sparse.linalg.svds(A, rank, tol=tol, solver=solver, random_state=0)  # pyright: ignore[reportArgumentType]
+        return scipy.sparse.linalg.svds(A, rank, tol=tol, solver=solver, random_state=0)  # pyright: ignore
 
     def solve(A: Array, tol: Array) -> tuple[Array, Array, Array]:
         result = jsk.svds(jax.random.key(0), A, rank, tol=tol)

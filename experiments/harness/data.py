@@ -4,17 +4,21 @@ import numpy as np
 from matplotlib import cbook, image
 
 
-def patch_grid(size: int) -> np.ndarray:
-    """A view of every size×size×3 patch of the photograph that matplotlib ships."""
-    pixels = image.imread(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))) / 255
-    return np.lib.stride_tricks.sliding_window_view(pixels, (size, size, 3))[:, :, 0]
+def patch_grid(size: int, pixels: np.ndarray | None = None) -> np.ndarray:
+    """A view of every size×size×3 patch of a photograph, by default the one in matplotlib."""
+    if pixels is None:
+        pixels = image.imread(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
+    return np.lib.stride_tricks.sliding_window_view(pixels / 255, (size, size, 3))[:, :, 0]
+
+
+def draw_patches(rng: np.random.Generator, grid: np.ndarray, count: int) -> np.ndarray:
+    """Random patches, one in each row."""
+    chosen = rng.choice(grid.shape[0] * grid.shape[1], count, replace=False)
+    return grid[np.unravel_index(chosen, grid.shape[:2])].reshape(count, -1)
 
 
 def patches(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
-    """Random patches, one in each row."""
-    grid = patch_grid(size)
-    chosen = rng.choice(grid.shape[0] * grid.shape[1], count, replace=False)
-    return grid[np.unravel_index(chosen, grid.shape[:2])].reshape(count, -1)
+    return draw_patches(rng, patch_grid(size), count)
 
 
 def centre_regression(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,26 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from experiments.harness.results import write_atomically
+from jaxsketch._diagnostics.styles import STYLES
+from jaxsketch.plot import _plain_ticks
 
-STYLES = {
-    "gaussian": ("#1f77b4", "o"),
-    "rademacher": ("#17becf", "s"),
-    "achlioptas": ("#9467bd", "D"),
-    "orthogonal": ("#393b79", "P"),
-    "countsketch": ("#d62728", "v"),
-    "sparse_sign": ("#ff7f0e", "^"),
-    "shifted_sign": ("#e7ba52", "h"),
-    "srht": ("#2ca02c", "<"),
-    "srct": ("#bcbd22", ">"),
-    "srft": ("#8c564b", "X"),
-    "fjlt": ("#e377c2", "p"),
-    "row_sampling": ("#7f7f7f", "*"),
-}
 _OTHERS = (("#006d5b", "o"), ("#b8860b", "s"), ("#c71585", "^"), ("#5f7fa8", "D"))
 
 
@@ -63,14 +50,6 @@ def describe(ax: Axes, title: str, x: str, y: str, log: str = "xy", **limits: An
     count = len(ax.get_legend_handles_labels()[1])
     if count:
         ax.legend(fontsize=8, ncols=1 + (count > 7), framealpha=0.8)
-
-
-def _plain_ticks(axis: Any, low: float, high: float) -> None:
-    """Over a short range, label 1, 2, 5, 10, … instead of a single power of ten."""
-    if high < 500 * low:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-        axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def save(figure: Figure, path: Path) -> None:

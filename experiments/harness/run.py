@@ -1,6 +1,5 @@
-"""One run of an experiment: its options, its resumable measurements and its checks."""
+"""One run of an experiment: its resumable measurements and its checks."""
 
-import argparse
 import sys
 import zlib
 from collections.abc import Callable, Sequence
@@ -20,36 +19,6 @@ from experiments.harness import plots, results
 T = TypeVar("T")
 
 FALSE_ALARM = 1e-6  # The chance that a true statement fails any one statistical check.
-QUICK_TRIALS = 32
-
-
-def whole_number(low: int) -> Callable[[str], int]:
-    """An argparse type for integers from `low` up to the int32 limit."""
-
-    def integer(text: str) -> int:
-        if not low <= int(text) < 2**31:
-            raise argparse.ArgumentTypeError(f"must lie between {low} and 2**31 - 1, got {text}")
-        return int(text)
-
-    return integer
-
-
-def make_parser(description: str | None, prog: str) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog, description=description)
-    add = parser.add_argument
-    add("--seed", type=whole_number(0), default=0, help="the seed of all randomness (default: 0)")
-    add("--trials", type=whole_number(1), help="Monte Carlo trials per point")
-    add("--out", type=Path, help="the output folder (default: results, or results/quick)")
-    add("--quick", action="store_true", help="few trials and few points")
-    add("--dtype", choices=("float32", "float64"), help="default: float64, or float32 on a TPU")
-    add("--fresh", action="store_true", help="replace stored results instead of resuming")
-    add(
-        "--distributed",
-        nargs="*",
-        metavar="HOST:PORT COUNT INDEX",
-        help="join several hosts; the three values may be left out on Cloud TPU and Slurm",
-    )
-    return parser
 
 
 class Run:
@@ -63,6 +32,7 @@ class Run:
         self.eps = float(np.finfo(self.dtype).eps)
         self.path = out / f"{name}.json"
         self.writes = jax.process_index() == 0
+        self.conclusion: list[str] = []  # The lines that the run ends with.
         self.record: dict[str, Any] = {"experiment": name, "settings": settings}
         stored = None if fresh else self._stored()
         self.record |= {"environments": [], "results": {}} | (stored or {}) | {"checks": {}}
@@ -85,6 +55,10 @@ class Run:
         if self.writes:
             results.save(self.path, self.record)
 
+    def say(self, text: str) -> None:
+        if self.writes:
+            tqdm.write(text)
+
     def rng(self) -> np.random.Generator:
         """A generator for test data; each call starts it anew."""
         return np.random.default_rng(self.seed)
@@ -93,23 +67,26 @@ class Run:
         """All of `values`, or just the two ends in a quick run."""
         return [values[0], values[-1]] if self.quick else list(values)
 
+    def point(self, name: str, value: T, measure: Callable[[Array, T], dict[str, Any]]) -> Any:
+        """`measure(key, value)`, as it is stored.
+
+        The key depends on the seed and the point's name alone, so resuming changes no number.
+        """
+        done, label = self.record["results"], f"{name}/{value}"
+        if label not in done:
+            key = jax.random.fold_in(jax.random.key(self.seed), zlib.crc32(label.encode()))
+            done[label] = results.plain(measure(key, value))
+            if (environment := results.environment()) not in self.record["environments"]:
+                self.record["environments"].append(environment)
+            self.save()
+        return done[label]
+
     def sweep(
         self, name: str, values: Sequence[T], measure: Callable[[Array, T], dict[str, Any]]
     ) -> dict[str, np.ndarray]:
-        """`measure(key, value)` at each value, with each entry stacked along a first axis.
-
-        A key depends on the seed and the point's name alone, so resuming changes no number.
-        """
-        done, labels = self.record["results"], [f"{name}/{value}" for value in values]
+        """`measure(key, value)` at each value, with each entry stacked along a first axis."""
         bar = tqdm(values, f"{self.record['experiment']}: {name}", disable=not self.writes)
-        for label, value in zip(labels, bar, strict=True):
-            if label not in done:
-                key = jax.random.fold_in(jax.random.key(self.seed), zlib.crc32(label.encode()))
-                done[label] = results.plain(measure(key, value))
-                if (environment := results.environment()) not in self.record["environments"]:
-                    self.record["environments"].append(environment)
-                self.save()
-        rows = [done[label] for label in labels]
+        rows = [self.point(name, value, measure) for value in bar]
         return {field: np.array([row[field] for row in rows], float) for field in rows[0]}
 
     def check(self, claim: str, holds: Any) -> None:
@@ -137,6 +114,7 @@ class Run:
             plots.save(figure, self.path.with_suffix(".png"))
             held = len(self.record["checks"]) - len(broken)
             print(f"{held} checks hold. Wrote {self.path} and {self.path.with_suffix('.png')}")
+            print(*self.conclusion, sep="\n", end="\n" * bool(self.conclusion))
         if broken:
             sys.exit("Broken beyond sampling error: " + "; ".join(broken))
 
@@ -159,36 +137,3 @@ def _from_first_process(content: bytes) -> bytes:
     size = int(multihost_utils.broadcast_one_to_all(np.int32(len(content))))
     own = np.frombuffer(content.ljust(size + 1), np.uint8)
     return np.asarray(multihost_utils.broadcast_one_to_all(own), np.uint8).tobytes()[:size]
-
-
-def _join(parser: argparse.ArgumentParser, values: list[str]) -> None:
-    if not values:
-        jax.distributed.initialize()
-    elif len(values) == 3 and values[1].isdigit() and values[2].isdigit():
-        address, count, index = values
-        jax.distributed.initialize(
-            address, int(count), int(index), cluster_detection_method="deactivate"
-        )
-    else:
-        parser.error("--distributed takes HOST:PORT COUNT INDEX, or nothing")
-
-
-def launch(name: str, experiment: Callable[[Run], Figure], *, trials: int) -> None:
-    """The command line of an experiment that runs `trials` trials by default."""
-    parser = make_parser(
-        sys.modules[experiment.__module__].__doc__, f"python -m experiments.{name}"
-    )
-    args = parser.parse_args()
-    if args.distributed is not None:
-        _join(parser, args.distributed)
-    dtype = args.dtype or ("float32" if jax.default_backend() == "tpu" else "float64")
-    jax.config.update("jax_enable_x64", dtype == "float64")
-    jax.config.update("jax_default_matmul_precision", "highest")
-    trials = args.trials or (QUICK_TRIALS if args.quick else trials)
-    settings = {"seed": args.seed, "trials": trials, "quick": args.quick, "dtype": dtype}
-    out = args.out or Path("results/quick" if args.quick else "results")
-    try:
-        run = Run(name, settings, out, args.fresh)
-        run.finish(experiment(run))
-    except OSError as error:
-        sys.exit(f"Cannot use {out}: {error}. Choose another --out.")

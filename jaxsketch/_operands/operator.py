@@ -77,9 +77,11 @@ class Operator:
 
     def _operand(self) -> Implicit:
         dtypes = (*self._forward.source.dtypes, *self._forward.target.dtypes)
-        products = (Partial(_if_sound, f, self._sound) for f in (self._forward, self._backward))
+        forward, backward = (
+            Partial(_if_sound, f, self._sound) for f in (self._forward, self._backward)
+        )
         rounding = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-        A = Implicit(*products, self.shape, working_dtype(*dtypes), rounding, self._batch)
+        A = Implicit(forward, backward, self.shape, working_dtype(*dtypes), rounding, self._batch)
         return dataclasses.replace(
             A, axes=self._forward.target.axes, column_axes=self._forward.source.axes
         )
@@ -204,7 +206,7 @@ def _faults(A: Implicit, *, given: bool) -> Array:
     factor = 0.5j if A.dtype.kind == "c" else -0.5
 
     def probe(A: Implicit, lane: int) -> tuple[Array, Array, Array, Array]:
-        seed, real = np.uint32([0x13198A2E, lane]), np.finfo(A.dtype).dtype
+        seed, real = np.array([0x13198A2E, lane], np.uint32), np.finfo(A.dtype).dtype
         U = to_normal(words(jnp.asarray(seed), indices(A.shape[1])[:, None], indices(2)), real)
         mix = jnp.array([[1, 0, factor, 0], [0, 1, given, 0]], A.dtype)
         images = A.dot(U @ mix)

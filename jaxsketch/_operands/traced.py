@@ -82,7 +82,9 @@ def _evaluate(function: Traced, leaves: list[Array]) -> list[Array]:
         [aval.sharding.spec for aval in part] for part in (program.in_avals[:count], inputs)
     )
     with jax.sharding.use_abstract_mesh(mesh if mesh_of(leaves).empty else mesh_of(leaves)):
-        explicitly = jax.sharding.explicit_axes(apply, axes=mesh.explicit_axes, in_sharding=specs)
+        explicitly: Any = jax.sharding.explicit_axes(
+            apply, axes=mesh.explicit_axes, in_sharding=specs
+        )
         return explicitly(function.constants, leaves)
 
 

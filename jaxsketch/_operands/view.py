@@ -192,8 +192,9 @@ def _with_own_transpose(A: View, X: Array) -> Array:
             return jnp.concatenate([Z[:d], Z[d:] + sign * product(Z[:d])])
 
     def transposed(_: Any, Z: Array) -> Array:
+        flipped = dataclasses.replace(A, flipped=not A.flipped)
         with arithmetic():
-            return jnp.concatenate([Z[:d] + _product(A.H, Z[d:].conj()).conj(), Z[d:]])
+            return jnp.concatenate([Z[:d] + _product(flipped, Z[d:].conj()).conj(), Z[d:]])
 
     return lax.custom_linear_solve(
         lambda Z: sheared(lambda X: A.todense() @ X, -1, Z),

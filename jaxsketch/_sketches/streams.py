@@ -80,7 +80,7 @@ def normal(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
     return lax.complex(values, to_normal(words(seed, rows, lanes + shape[1]), real)) * 0.5**0.5
 
 
-def unit_columns(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
+def unit_columns(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Real normals in this dtype, scaled so that each column has a length near 1."""
     real = np.finfo(dtype).dtype
     return normals(seed, indices(shape[1]), m=shape[0], dtype=real).astype(dtype)

@@ -133,8 +133,9 @@ def _attempts(A: Operand, problem: Problem, unit: Array, seed: Array, budget: Ar
     elif not dense and rank > _NARROW:
         first = _by_narrow_blocks(problem, seed, budget)
     else:
-        real, sides = problem.tol.dtype, (jnp.zeros((side, rank), A.dtype) for side in A.shape)
-        nothing = Pairs(jnp.zeros(rank, real), *sides, jnp.zeros((), real))
+        real = problem.tol.dtype
+        left, right = (jnp.zeros((side, rank), A.dtype) for side in A.shape)
+        nothing = Pairs(jnp.zeros(rank, real), left, right, jnp.zeros((), real))
         first = _Attempt(nothing, jnp.zeros(rank, real), jnp.int32(0), jnp.bool_(True))
 
     def one_round(state: tuple[_Attempt, Array]) -> tuple[_Attempt, Array]:

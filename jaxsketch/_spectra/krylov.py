@@ -60,7 +60,7 @@ class _State(NamedTuple):
     H: Array
     filled: Array
     block: Array  # The next rows of V.
-    count: Array  # Of the blocks multiplied.
+    steps: Array  # The blocks multiplied so far.
     values: Array  # The Ritz values that a restart keeps,
     turns: tuple[Array, ...]  # and their vectors in each basis.
     norm: Array
@@ -81,7 +81,7 @@ def search(
         def put(rows: Array, block: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(rows, block, s.filled, 0)
 
-        bases, own = (put(s.bases[0], s.block), *s.bases[1:]), streams.subseed(seed, s.count)
+        bases, own = (put(s.bases[0], s.block), *s.bases[1:]), streams.subseed(seed, s.steps)
         image = problem.dot(s.block.T).T
         images = None if s.images is None else put(s.images, image)
         block, inside, outside = _extend(bases[-1], image, own, s.filled, problem.live)
@@ -96,11 +96,11 @@ def search(
         if b < rank:  # A few more steps may tell close values apart, and save a wide search.
             aim = jnp.where(is_crowded(problem, values[:rank], residuals, norm, b), aim / 100, aim)
         met = ~(residuals.max() > jnp.maximum(aim, 2 * problem.eps * norm))
-        done = met & (s.filled + b >= rank) & (s.count + 1 >= _LEAST_BLOCKS)
-        return _State(bases, images, H, s.filled + b, block, s.count + 1, values, turns, norm, done)
+        done = met & (s.filled + b >= rank) & (s.steps + 1 >= _LEAST_BLOCKS)
+        return _State(bases, images, H, s.filled + b, block, s.steps + 1, values, turns, norm, done)
 
     def going(s: _State) -> Array:
-        return ~s.done & (s.count < budget)
+        return ~s.done & (s.steps < budget)
 
     def cycle(s: _State) -> _State:
         s = lax.while_loop(lambda s: going(s) & (s.filled + b <= room), step, s)
@@ -126,7 +126,7 @@ def search(
         block=_extend(
             bases[0][: 2 * b], _masked(start.T, problem.live), seed, jnp.int32(0), problem.live
         )[0],
-        count=jnp.int32(0),
+        steps=jnp.int32(0),
         values=jnp.zeros(kept, real),
         turns=(jnp.zeros((room, kept), problem.dtype),) * len(bases),
         norm=jnp.zeros((), real),
@@ -135,7 +135,7 @@ def search(
     end = lax.while_loop(going, cycle, state)
     left, right = end.bases[-1][:rank].T, end.bases[0][:rank].T
     images = None if end.images is None else end.images[:rank].T
-    return Pairs(end.values[:rank], left, right, end.norm), end.count, images
+    return Pairs(end.values[:rank], left, right, end.norm), end.steps, images
 
 
 def is_crowded(problem: Problem, values: Array, residuals: Array, norm: Array, block: int) -> Array:

@@ -29,11 +29,11 @@ _MARGIN = 8  # A pivot exceeds any negative remainder, which is rounding, by thi
 
 
 class Factor(NamedTuple):
-    """K ≈ RᴴR. The rows of R from `count` on are zero."""
+    """K ≈ RᴴR. The rows of R from `filled` on are zero."""
 
     R: Array
     pivots: Array
-    count: Array
+    filled: Array
     left: Array  # The diagonal of K − RᴴR.
 
 
@@ -47,26 +47,28 @@ def factor(
         return jnp.maximum(least, -_MARGIN * left.min())
 
     def one_round(state: tuple[Factor, Array]) -> tuple[Factor, Array]:
-        (R, pivots, count, left), own = state[0], streams.subseed(seed, state[0].count)
+        (R, pivots, filled, left), own = state[0], streams.subseed(seed, state[0].filled)
         floor = floor_for(left)
         proposed = weighted_sample(own, jnp.where(left > floor, left, 0), _PROPOSALS * b, 2).rows
         luck = words(~own, indices(len(proposed)), 0).astype(left.dtype) / 2.0**32
         bars = jnp.maximum(luck * left[proposed], floor[proposed])
         known = R[:, proposed]
         core = entries(proposed, proposed) - adjoint(known) @ known
-        chosen, triangle, found = _accepted(core, proposed, bars, jnp.minimum(b, rank - count), b)
+        chosen, triangle, found = _accepted(core, proposed, bars, jnp.minimum(b, rank - filled), b)
 
         new = indices(b) < found
         W = lapack.triangular_inverse(jnp.where(new & new[:, None], triangle, 0) + jnp.diag(~new))
         drawn = proposed[chosen]
         append = functools.partial(_appended, entries, state[0], drawn, jnp.where(new, W, 0))
         R, left = by_platform(tiling(n, _TILE / b), append)
-        pivots = pivots.at[jnp.where(new, count + indices(b), rank)].set(drawn, mode="drop")
+        pivots = pivots.at[jnp.where(new, filled + indices(b), rank)].set(drawn, mode="drop")
         left = left.at[jnp.where(new, drawn, n)].set(0, mode="drop")
-        return Factor(R, pivots, count + found, left), found > 0
+        return Factor(R, pivots, filled + found, left), found > 0
 
     def going(state: tuple[Factor, Array]) -> Array:
-        return state[1] & (state[0].count < rank) & (state[0].left > floor_for(state[0].left)).any()
+        return (
+            state[1] & (state[0].filled < rank) & (state[0].left > floor_for(state[0].left)).any()
+        )
 
     R, pivots = jnp.zeros((rank, n), dtype), jnp.full(rank, n, jnp.int32)
     start = Factor(R, pivots, jnp.int32(0), diagonal)
@@ -81,8 +83,8 @@ def _appended(
     Only the panels of R that are filled are read. The last panel, tile and block back up to fit.
     """
     (rank, n), b = old.R.shape, len(pivots)
-    at = jnp.minimum(old.count, rank - b)
-    W = adjoint(jnp.roll(W, old.count - at, axis=1))
+    at = jnp.minimum(old.filled, rank - b)
+    W = adjoint(jnp.roll(W, old.filled - at, axis=1))
     known = W @ adjoint(old.R[:, pivots])
 
     def one_tile(tile: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -95,7 +97,7 @@ def _appended(
             own = jnp.where(top + indices(b) >= panel * b, own, 0)
             return block - own @ lax.dynamic_slice(R, (top, first), (b, size))
 
-        block = lax.fori_loop(0, -(-old.count // b), one_panel, W @ entries(pivots, columns))
+        block = lax.fori_loop(0, -(-old.filled // b), one_panel, W @ entries(pivots, columns))
         block = jnp.where(columns >= tile * size, block, 0)
         rest = lax.dynamic_slice_in_dim(left, first, size) - jnp.ones(b, left.dtype) @ abs2(block)
         block = block + lax.dynamic_slice(R, (at, first), (b, size))

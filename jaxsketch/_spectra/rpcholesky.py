@@ -104,7 +104,7 @@ def _rpcholesky(kernel: Kernel, X: Array, key: Array, *, rank: int) -> tuple[Nys
     found = pivoting.factor(
         seed, lambda *at: lax.stop_gradient(entries(*at)), own + shift, 3 * shift, rank, dtype
     )
-    used, pivots = indices(rank) < found.count, _completed(found)
+    used, pivots = indices(rank) < found.filled, _completed(found)
     # A unit vector at a spare pivot keeps R triangular, and so gives a basis all its columns.
     whole = _svd(found.R.at[indices(rank), pivots].add(~used), used)
 
@@ -122,8 +122,8 @@ def _completed(found: pivoting.Factor) -> Array:
     """The pivots, and after them the first indices that are not among them."""
     rank = len(found.pivots)
     taken = jnp.zeros(rank, bool).at[found.pivots].set(True, mode="drop")
-    spare = jnp.roll(jnp.argsort(taken, stable=True).astype(jnp.int32), found.count)
-    return jnp.where(indices(rank) < found.count, found.pivots, spare)
+    spare = jnp.roll(jnp.argsort(taken, stable=True).astype(jnp.int32), found.filled)
+    return jnp.where(indices(rank) < found.filled, found.pivots, spare)
 
 
 def _svd(R: Array, used: Array) -> Triplets:

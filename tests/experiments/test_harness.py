@@ -3,7 +3,6 @@ import json
 import numpy as np
 import pytest
 
-from experiments import demo
 from experiments.harness.accuracy import backward_error
 from experiments.harness.run import Run, mean_and_error
 from tests import helpers
@@ -66,25 +65,3 @@ def test_the_blocked_backward_error_is_the_dense_one(kappa):
     A = helpers.conditioned(40_000, 3, kappa, complex) * [1, 1e6, 1]
     b, x = random(40_000, complex, 5), random(3)
     assert backward_error(A, b)(x) == pytest.approx(helpers.backward_error(A, b, x), rel=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("arrays", "reason"),
-    [
-        ({"A": np.ones((3, 2))}, "no array named 'b'"),
-        ({"A": np.ones(3), "b": np.ones(3)}, "A must be a matrix"),
-        ({"A": np.ones((3, 2)), "b": np.ones(2)}, r"b must have shape \(3,\)"),
-        ({"A": np.ones((1, 2)), "b": np.array([np.nan])}, "finite numbers"),
-        ({"A": np.array([["x"]]), "b": np.ones(1)}, "finite numbers"),
-    ],
-)
-def test_the_demo_explains_bad_data(tmp_path, arrays, reason):
-    np.savez(tmp_path / "data.npz", **arrays)
-    with pytest.raises(ValueError, match=reason):
-        demo.load(tmp_path / "data.npz")
-
-
-def test_the_demo_gives_one_line_for_a_missing_file(tmp_path):
-    run = run_python("-m", "experiments.demo", "--data", tmp_path / "absent.npz")
-    assert run.returncode == 1 and run.stderr.splitlines()[-1].endswith("absent.npz: no such file")
-    assert "Traceback" not in run.stderr

@@ -6,7 +6,8 @@ import jax
 
 import jaxsketch as jsk
 from experiments.harness import plots
-from experiments.harness.run import launch, rate_above
+from experiments.harness.cli import launch
+from experiments.harness.run import rate_above
 
 
 def experiment(run):

@@ -1,0 +1,161 @@
+"""The m that each family needs on a user's data, beside the one that is proven."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+from matplotlib.figure import Figure
+from scipy import stats
+from tqdm import tqdm
+
+import jaxsketch as jsk
+from experiments.harness import plots
+from experiments.harness.run import Run, rate_above
+
+_RISK = 0.05  # That a size whose failure rate is δ passes.
+_GUESSES = 4  # Steps that trust distortion to fall as 1/√m, before plain bisection.
+_DENSE = ("gaussian", "rademacher", "achlioptas", "orthogonal")
+_PATIENCE = 1e12  # Multiply-adds for the trials at one size, beyond which a family is left out.
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """Distortion within `eps`, but for a chance of `delta`."""
+
+    eps: float = 0.3
+    delta: float = 0.1
+    families: Sequence[str] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Question:
+    """What is to be kept.
+
+    Attributes:
+        subject: In words.
+        n: The dimension of the vectors, and so the largest m.
+        first: The m to try first.
+        trial: Maps a family's name and m to a function of a key, which gives a distortion.
+        proven: Maps a family's name to the m that is proven to do, or None.
+        gaussian_tail: Maps m to a bound on the failure rate of `gaussian`.
+        columns: Maps a family's name to how many vectors a trial sketches; 0 if none of length n.
+    """
+
+    subject: str
+    n: int
+    first: int
+    trial: Callable[[str, int], Callable[[Array], Array]]
+    proven: Callable[[str], int | None]
+    gaussian_tail: Callable[[int], float]
+    columns: Callable[[str], int]
+
+
+def fewest_trials(delta: float) -> int:
+    """With fewer, not even a size that never fails could pass."""
+    return math.floor(math.log(_RISK) / math.log1p(-delta)) + 1
+
+
+def critical(samples: np.ndarray, delta: float) -> float:
+    """The least distortion that these samples show to be exceeded at a rate below delta."""
+    passing = stats.binom.cdf(np.arange(len(samples)), len(samples), delta) <= _RISK
+    return float(np.sort(np.nan_to_num(samples, nan=np.inf))[-np.count_nonzero(passing)])
+
+
+def smallest(excess: Callable[[int], float], first: int, n: int, resolution: float) -> int | None:
+    """An m ≤ n with excess(m) ≤ 1, within `resolution` of one that has more; None if n has more."""
+    low, high, m = 0, n + 1, min(first, n)
+    for step in itertools.count(1):
+        found = excess(m)
+        low, high = (low, m) if found <= 1 else (m, high)
+        if high - low == 1 or high <= min(resolution * low, n):
+            break
+        if step <= _GUESSES:
+            guess = m * min(max(found, 0.25), 4) ** 2
+        else:
+            guess = 4 * low if high > n else math.sqrt(low * high)
+        # A probe too near either end could only gain less than is asked for.
+        guess = min(max(guess, resolution * low), n if high > n else math.ceil(high / resolution))
+        m = min(max(int(guess), low + 1), high - 1)
+    return high if high <= n else None
+
+
+def _search(run: Run, question: Question, goal: Goal, name: str) -> tuple[Any, jsk.DistortionCurve]:
+    seen: dict[int, np.ndarray] = {}
+
+    def measure(key: Array, m: int) -> dict[str, Any]:
+        return {"samples": jsk.monte_carlo(key, question.trial(name, m), run.trials)}
+
+    def excess(m: int) -> float:
+        seen[m] = np.array(run.point(name, m, measure)["samples"], float)
+        return critical(seen[m], goal.delta) / goal.eps
+
+    needed = smallest(excess, question.first, question.n, 1.25 if run.quick else 1.08)
+    samples: Any = np.stack(list(seen.values()))
+    return needed, jsk.DistortionCurve(np.array(list(seen)), samples)
+
+
+def _too_slow(run: Run, question: Question, goal: Goal, name: str) -> bool:
+    if goal.families or name not in _DENSE or not question.columns(name):
+        return False
+    m = min(question.proven("gaussian") or 1, question.n)
+    drawing = 2 * m if name == "orthogonal" else 50
+    return run.trials * m * question.n * (question.columns(name) + drawing) > _PATIENCE
+
+
+def _figure(
+    question: Question, goal: Goal, curves: dict[str, Any], needs: dict[str, Any]
+) -> Figure:
+    figure, (lines, bars) = plots.panels(f"Keeping {question.subject}", 1, 2)
+    figure.set_size_inches(12, 5)
+    jsk.plot.distortion(curves, q=1 - goal.delta, ax=lines)
+    lines.axhline(goal.eps, color="black", linestyle=":", label=f"ε = {goal.eps}")
+    plots.describe(lines, "The sizes that were tried", "m", lines.get_ylabel())
+
+    names = sorted(needs, key=lambda name: -(needs[name] or math.inf))
+    colours = [plots.STYLES[name][0] for name in names]
+    drawn = bars.barh(names, [needs[name] or question.n for name in names], color=colours)
+    bars.bar_label(drawn, [_need(question, needs[name]) for name in names], padding=3)
+    proven = [question.proven(name) or np.nan for name in names]
+    bars.plot(proven, names, "k|", markersize=14, label="proven for any data")
+    title = f"The m for a distortion within {goal.eps}, with probability {1 - goal.delta:g}"
+    bars.set_xscale("log")
+    bars.margins(x=0.25)
+    plots.describe(bars, title, "m", "", log="x")
+    return figure
+
+
+def _need(question: Question, m: int | None) -> str:
+    return f"{m:,}" if m else f"over n = {question.n:,}"
+
+
+def answer(run: Run, question: Question, goal: Goal) -> Figure:
+    """Search for each family's m, and end the run with a table of them."""
+    names, curves, needs = list(dict.fromkeys(goal.families or jsk.FAMILIES)), {}, {}
+    too_slow = functools.partial(_too_slow, run, question, goal)
+    bar = tqdm([name for name in names if not too_slow(name)], disable=not run.writes)
+    for name in bar:
+        bar.set_description(name)
+        needs[name], curves[name] = _search(run, question, goal, name)
+    if (curve := curves.get("gaussian")) is not None:
+        tails = [question.gaussian_tail(m) for m in curve.ms]
+        run.check_rate("the Gaussian bound", rate_above(curve.samples.T, goal.eps), tails)
+
+    run.conclusion += [
+        f"\nThe m that keeps {question.subject} to within ε = {goal.eps}, but for a chance of "
+        f"δ = {goal.delta} ({run.trials} trials at each size):",
+        f"{'family':14}{'measured':>20}{'proven bound':>16}",
+    ]
+    for name in names:
+        need, proven = (
+            _need(question, needs[name]) if name in needs else "skipped",
+            question.proven(name),
+        )
+        run.conclusion.append(f"{name:14}{need:>20}{f'{proven:,}' if proven else 'none':>16}")
+    if len(needs) < len(names):
+        run.conclusion.append("The skipped families are slow at this size. --families runs them.")
+    return _figure(question, goal, curves, needs)
