@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - Overview: index.md
   - Choosing a sketch and m: sketches.md
+  - Your own data: own-data.md
   - Least squares: least-squares.md
   - Derivatives and layers: derivatives.md
   - Operators and pytrees: operators.md

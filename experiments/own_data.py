@@ -87,7 +87,7 @@ def distances(run: Run, data: Data, goal: Goal) -> Figure:
         trial=lambda name, m: Partial(functools.partial(_trial, worst_distance, name, m), arrays),
         proven=lambda name: size(count, False) if name in SUBGAUSSIAN else None,
         gaussian_tail=tail,
-        columns=lambda _: count,
+        columns=count,
     )
     if total > run.record["settings"]["points"]:
         run.conclusion.append(
@@ -124,6 +124,6 @@ def span(run: Run, data: Data, goal: Goal) -> Figure:
         trial=trial,
         proven=proven,
         gaussian_tail=lambda m: 2 * math.exp(-(max(goal.eps * m**0.5 - real_d**0.5, 0) ** 2) / 2),
-        columns=lambda name: d * (basis_for(name, U) is U),
+        columns=d,
     )
     return answer(run, question, goal)

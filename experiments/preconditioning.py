@@ -166,8 +166,8 @@ def on_data(run: Run, own: Data) -> Figure:
     title = f"Sketch-and-precondition on a {len(A):,}×{A.shape[1]:,} problem, with unit columns"
     figure, axes = plots.panels(title, 2, 2)
     condition_numbers(run, axes[0], A)
-    convergence(run, axes[2], 40, U, residual)
-    convergence(run, axes[3], 6, U, residual)
+    convergence(run, axes[2], 40, U, U.mean(1) + residual)
+    convergence(run, axes[3], 6, U, U.mean(1) + residual)
 
     found = run.sweep("stability", ["own data"], lambda key, _: solve_four_ways(key, A, b))
     check_stability(run, found)

@@ -87,10 +87,10 @@ def experiment(run: Run) -> Figure:
 def whitened_trial(name: str, m: int, U: Array, key: Array) -> dict[str, Array]:
     """The last column of the orthonormal U is the least residual, and the others span A."""
     images = jsk.FAMILIES[name](key, m, len(U)) @ U
-    fit = jsk.lstsq(key, images[:, :-1], images[:, -1])
-    ratio = jnp.hypot(1, jnp.linalg.norm(fit.x))
+    x, _, rank, _ = jnp.linalg.lstsq(images[:, :-1], images[:, -1], rcond=1e-5)
+    ratio = jnp.hypot(1, jnp.linalg.norm(x))
     values = jnp.linalg.svd(images, compute_uv=False)
-    lost = fit.rank < U.shape[1] - 1
+    lost = rank < U.shape[1] - 1
     return {"ratio": ratio, "distortion": jnp.abs(values - 1).max(), "lost": lost}
 
 

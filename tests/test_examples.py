@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import jaxsketch as jsk
 from tests.helpers import ROOT
@@ -31,8 +32,10 @@ def code_of(page):
 @pytest.fixture(autouse=True)
 def _defaults(lenient, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
     with jax.enable_x64(False):
         yield
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("test", list(docstrings()), ids=lambda test: test.name.split(".")[-1])

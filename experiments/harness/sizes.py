@@ -19,8 +19,8 @@ from experiments.harness.run import Run, rate_above
 
 _RISK = 0.05  # That a size whose failure rate is δ passes.
 _GUESSES = 4  # Steps that trust distortion to fall as 1/√m, before plain bisection.
-_DENSE = ("gaussian", "rademacher", "achlioptas", "orthogonal")
-_PATIENCE = 1e12  # Multiply-adds for the trials at one size, beyond which a family is left out.
+_DENSE = ("rademacher", "achlioptas", "orthogonal")
+_PATIENCE = 2e11  # Multiply-adds for the trials at one size, beyond which a family is left out.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Question:
         trial: Maps a family's name and m to a function of a key, which gives a distortion.
         proven: Maps a family's name to the m that is proven to do, or None.
         gaussian_tail: Maps m to a bound on the failure rate of `gaussian`.
-        columns: Maps a family's name to how many vectors a trial sketches; 0 if none of length n.
+        columns: How many vectors a trial sketches.
     """
 
     subject: str
@@ -52,7 +52,7 @@ class Question:
     trial: Callable[[str, int], Callable[[Array], Array]]
     proven: Callable[[str], int | None]
     gaussian_tail: Callable[[int], float]
-    columns: Callable[[str], int]
+    columns: int
 
 
 def fewest_trials(delta: float) -> int:
@@ -100,11 +100,11 @@ def _search(run: Run, question: Question, goal: Goal, name: str) -> tuple[Any, j
 
 
 def _too_slow(run: Run, question: Question, goal: Goal, name: str) -> bool:
-    if goal.families or name not in _DENSE or not question.columns(name):
+    if goal.families or name not in _DENSE:
         return False
     m = min(question.proven("gaussian") or 1, question.n)
-    drawing = 2 * m if name == "orthogonal" else 50
-    return run.trials * m * question.n * (question.columns(name) + drawing) > _PATIENCE
+    drawing = 10 * m if name == "orthogonal" else 50  # An entry's cost, in multiply-adds.
+    return run.trials * m * question.n * (question.columns + drawing) > _PATIENCE
 
 
 def _figure(
