@@ -1,7 +1,7 @@
 """Does a sketch shorten the training of a network that ends in a ridge regression?
 
-The network learns features for denoising photographs. Each step fits the clean centres of many
-noisy patches on their features, and descends the error of that fit on other patches. Training sees
+The network learns features for denoising photographs. Each step fits many clean patches on
+the features of noisy copies, and descends the error of that fit on other patches. Training sees
 scikit-learn's two photographs. Quality is that of an exact fit, on --trials batches of patches from
 matplotlib's photograph. Times leave out compilation and scoring.
 """
@@ -17,6 +17,7 @@ from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 from matplotlib.figure import Figure
 from sklearn.datasets import load_sample_images
+from tqdm import tqdm
 
 import jaxsketch as jsk
 from experiments.harness import data, plots
@@ -26,20 +27,21 @@ from experiments.harness.timing import timed
 
 WIDTH, NOISE = 5, 0.1  # Of a patch; and the noise's standard deviation, where white is 1.
 QUERIES, BATCH = 2048, 256
+SECONDS = 50
 LAYERS = ("hand-written", "exact", "sketched")
 
-Patches = tuple[Array, Array]  # Noisy patches, and their clean centres.
+Patches = tuple[Array, Array]  # Noisy patches, and the clean ones.
 
 
 class Sizes(NamedTuple):
     support: int
     features: int
     m: int
-    checkpoints: tuple[int, ...]
+    steps: int  # Training ends after this many, or after SECONDS.
 
 
-FULL = Sizes(32_768, 1024, 8192, (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 25, 32, 40))
-QUICK = Sizes(4096, 32, 1024, (0, 10, 30))
+FULL = Sizes(32_768, 1024, 8192, 1000)
+QUICK = Sizes(4096, 32, 1024, 16)
 
 
 def noisy_patches(rng: np.random.Generator, grids: list[np.ndarray], count: int) -> Patches:
@@ -50,8 +52,8 @@ def noisy_patches(rng: np.random.Generator, grids: list[np.ndarray], count: int)
     clean = rng.permutation(clean)[:count].reshape(count, WIDTH**2, 3) / NOISE
     noisy = clean + rng.normal(size=clean.shape)
     colour = noisy.mean(1, keepdims=True)
-    inputs, targets = (noisy - colour).reshape(count, -1), (clean - colour)[:, WIDTH**2 // 2]
-    return jnp.asarray(inputs), jnp.asarray(targets)
+    inputs, targets = (jnp.asarray((x - colour).reshape(count, -1)) for x in (noisy, clean))
+    return inputs, targets
 
 
 def initial_parameters(key: Array, features: int) -> dict[str, Array]:
@@ -82,7 +84,7 @@ def error(
 
 def train(run: Run, sizes: Sizes, _: Array, layer: str) -> dict[str, Any]:
     """Every layer gets the same start and the same patches."""
-    rng, key, optimiser = run.rng(), jax.random.key(run.seed), optax.adam(1e-2)
+    rng, key, optimiser = run.rng(), jax.random.key(run.seed), optax.adam(5e-2)
     photographs: Any = load_sample_images()
     seen = [data.patch_grid(WIDTH, pixels) for pixels in photographs.images]
     reference = noisy_patches(rng, seen, sizes.support)
@@ -106,38 +108,44 @@ def train(run: Run, sizes: Sizes, _: Array, layer: str) -> dict[str, Any]:
     parameters = initial_parameters(key, sizes.features)
     state = optimiser.init(parameters)
     program, compiling = timed(jax.jit(step).lower(parameters, state, *batch(0)).compile)
-    quality, seconds = [decibels(parameters)], [0.0]
-    for number in range(1, sizes.checkpoints[-1] + 1):
-        (parameters, state), took = timed(
-            functools.partial(program, parameters, state, *batch(number))
-        )
+    scored, quality, seconds = [0], [decibels(parameters)], [0.0]
+    for number in range(1, sizes.steps + 1):
+        one_step = functools.partial(program, parameters, state, *batch(number))
+        (parameters, state), took = timed(one_step)
         seconds.append(took)
-        if number in sizes.checkpoints:
+        last = sum(seconds) >= SECONDS or number == sizes.steps
+        if last or number >= 1.3 * scored[-1] + 2:
+            scored.append(number)
             quality.append(decibels(parameters))
-    return {"psnr": quality, "seconds": seconds, "compile_seconds": compiling}
+        if last:
+            break
+    return {"steps": scored, "psnr": quality, "seconds": seconds, "compile_seconds": compiling}
 
 
 def experiment(run: Run) -> Figure:
     sizes = QUICK if run.quick else FULL
     title = f"Learning to denoise through a ridge fit of {sizes.support:,}×{sizes.features:,}"
     figure, (curves, costs) = plots.panels(title, 1, 2)
-    found = run.sweep("denoising", LAYERS, functools.partial(train, run, sizes))
-    psnr = found["psnr"]
-    run.check("training helps", psnr[:, -1] > psnr[:, 0])
-    run.check("the exact layer trains as the hand-written one", np.abs(psnr[0] - psnr[1]) < 0.05)
+    measure = functools.partial(train, run, sizes)
+    bar = tqdm(LAYERS, "training", disable=not run.writes)
+    found = [run.point("denoising", layer, measure) for layer in bar]
+    psnr = [dict(zip(each["steps"], map(float, each["psnr"]), strict=True)) for each in found]
+    run.check("training helps", [each[max(each)] > each[0] for each in psnr[1:]])
+    gaps = [abs(psnr[0][step] - psnr[1][step]) for step in psnr[0].keys() & psnr[1].keys()]
+    run.check("the exact layer trains as the hand-written one", np.less(gaps, 0.05))
 
-    labels = ["Cholesky by hand", "ridge_layer, exact", f"countsketch, m = {sizes.m:,}"]
-    elapsed = np.cumsum(found["seconds"], axis=1)[:, list(sizes.checkpoints)]
-    for style, label in enumerate(labels):
-        plots.series(curves, elapsed[style], psnr[style], label, style)
+    labels = ["Cholesky by hand", "ridge_layer, exact", f"ridge_layer, countsketch m = {sizes.m:,}"]
+    for style, (label, each) in enumerate(zip(labels, found, strict=True)):
+        elapsed, quality = np.cumsum(each["seconds"])[each["steps"]], list(psnr[style].values())
+        plots.series(curves, elapsed, quality, label, style)
         run.conclusion.append(
-            f"{label}: {psnr[style, -1]:.2f} dB after {elapsed[style, -1]:.1f} s, and "
-            f"{found['compile_seconds'][style]:.1f} s to compile"
+            f"{label}: {quality[-1]:.2f} dB after {each['steps'][-1]} steps in {elapsed[-1]:.0f} s"
+            f", and {each['compile_seconds']:.1f} s to compile"
         )
-    title = f"{sizes.checkpoints[-1]} steps of Adam"
+    title = "Adam on the features and the ridge"
     plots.describe(curves, title, "seconds of training", "held-out PSNR, dB", log="")
     colours = [line.get_color() for line in curves.lines]
-    bars = costs.bar(LAYERS, np.median(found["seconds"][:, 1:], axis=1), color=colours)
+    bars = costs.bar(LAYERS, [np.median(each["seconds"][1:]) for each in found], color=colours)
     costs.bar_label(bars, fmt="%.2g")
     plots.describe(costs, "Time per step", "layer", "seconds, median", log="")
     return figure

@@ -69,7 +69,8 @@ def test_at_full_rank_the_units_of_the_columns_cost_no_steps():
     A[:, 3] = 0
     result = lsmr(A * units, b)
     assert result.converged and result.steps < 2 * D
-    assert_close(result.x * units, np.linalg.pinv(A) @ b, 1e-13)
+    expected = np.insert(np.linalg.lstsq(np.delete(A, 3, 1), b)[0], 3, 0)
+    assert_close(result.x * units, expected, 1e-13)
 
 
 def test_each_right_hand_side_has_its_own_status_and_bad_input_fails():

@@ -49,8 +49,10 @@ def test_the_fit_and_its_gradient(n, d, dtype):
         v = random(gradient.shape, gradient.dtype, seed=4)
         if i == 2:  # A weight of 0 can only rise, and the padding stays out.
             v = np.abs(v) * (np.arange(n) > 0)
-        values = [expected(*point[:i], point[i] + t * v, *point[i + 1 :]) for t in (0, 1e-8, 2e-8)]
-        slope = np.dot([-3, 4, -1], values) / 2e-8
+        # The fit bends sharply at a weight of 0. Elsewhere so short a step would show rounding.
+        h = 1e-8 if i == 2 else 1e-6
+        values = [expected(*point[:i], point[i] + t * v, *point[i + 1 :]) for t in (0, h, 2 * h)]
+        slope = np.dot([-3, 4, -1], values) / (2 * h)
         assert np.sum(np.asarray(gradient) * v).real == pytest.approx(slope, rel=1e-3, abs=1e-5)
         assert i == 3 or not np.any(gradient[0])
 
