@@ -1,4 +1,4 @@
-"""Solve a real least-squares problem three ways, and measure three families' distortion on it.
+"""Solve a real least-squares problem three ways, and measure four families' distortion on it.
 
 The problem is to predict the centre value of each 11×11×3 patch of a photograph from the other
 362 values, unless --data gives another.
@@ -29,7 +29,7 @@ from experiments.harness.timing import timed
 VECTORS = 32
 LEVEL = 0.95
 SIZES = 8
-FAMILIES = ("gaussian", "countsketch", "srht")
+FAMILIES = ("gaussian", "countsketch", "srht", "row_sampling")
 
 
 def compare_solvers(key: Array, A: np.ndarray, b: np.ndarray, bar: tqdm) -> list[str]:

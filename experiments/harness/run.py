@@ -113,7 +113,8 @@ class Run:
         if self.writes:
             plots.save(figure, self.path.with_suffix(".png"))
             held = len(self.record["checks"]) - len(broken)
-            print(f"{held} checks hold. Wrote {self.path} and {self.path.with_suffix('.png')}")
+            count = "1 check holds" if held == 1 else f"{held} checks hold"
+            print(f"{count}. Wrote {self.path} and {self.path.with_suffix('.png')}")
             print(*self.conclusion, sep="\n", end="\n" * bool(self.conclusion))
         if broken:
             sys.exit("Broken beyond sampling error: " + "; ".join(broken))

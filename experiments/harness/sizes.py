@@ -112,20 +112,26 @@ def _figure(
 ) -> Figure:
     figure, (lines, bars) = plots.panels(f"Keeping {question.subject}", 1, 2)
     figure.set_size_inches(12, 5)
-    jsk.plot.distortion(curves, q=1 - goal.delta, ax=lines)
-    lines.axhline(goal.eps, color="black", linestyle=":", label=f"ε = {goal.eps}")
-    plots.describe(lines, "The sizes that were tried", "m", lines.get_ylabel())
-
     names = sorted(needs, key=lambda name: -(needs[name] or math.inf))
+    shown = {name: curves[name] for name in (names[0], names[len(names) // 2], names[-1])}
+    jsk.plot.distortion(shown, q=1 - goal.delta, ax=lines)
+    lines.axhline(goal.eps, color="black", linestyle=":", label=f"ε = {goal.eps}")
+    plots.describe(
+        lines,
+        "The sizes tried for the worst, the median and the best family",
+        "m",
+        lines.get_ylabel(),
+    )
+
     colours = [plots.STYLES[name][0] for name in names]
     drawn = bars.barh(names, [needs[name] or question.n for name in names], color=colours)
     bars.bar_label(drawn, [_need(question, needs[name]) for name in names], padding=3)
     proven = [question.proven(name) or np.nan for name in names]
     bars.plot(proven, names, "k|", markersize=14, label="proven for any data")
     title = f"The m for a distortion within {goal.eps}, with probability {1 - goal.delta:g}"
-    bars.set_xscale("log")
-    bars.margins(x=0.25)
-    plots.describe(bars, title, "m", "", log="x")
+    sizes = [*(bar.get_width() for bar in drawn), *proven]
+    limits = (np.nanmin(sizes) / 2, np.nanmax(sizes) * 3)
+    plots.describe(bars, title, "m", "", log="x", xlim=limits)
     return figure
 
 
@@ -156,6 +162,8 @@ def answer(run: Run, question: Question, goal: Goal) -> Figure:
             question.proven(name),
         )
         run.conclusion.append(f"{name:14}{need:>20}{f'{proven:,}' if proven else 'none':>16}")
+    if "srft" in needs:
+        run.conclusion.append("srft is complex, so each of its rows gives two real numbers.")
     if len(needs) < len(names):
         run.conclusion.append("The skipped families are slow at this size. --families runs them.")
     return _figure(question, goal, curves, needs)
