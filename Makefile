@@ -8,6 +8,11 @@ PYTEST = $(RUN) pytest -n auto --maxprocesses 8 --dist loadfile
 
 CPP = $(wildcard jaxsketch/_kernels/cpp/*.h jaxsketch/_kernels/cpp/*.cc)
 
+# The extras that each one includes. Installing them again would rebuild the kernels.
+WITHIN_dev = test experiments
+WITHIN_test = experiments
+WITHIN_bench = experiments
+
 .PHONY: demo test test-slow bench experiments lint docs package sanitize clean
 .PRECIOUS: $(VENV)/.has-%
 
@@ -48,4 +53,4 @@ clean:
 $(VENV)/.has-%: pyproject.toml hatch_build.py $(CPP)
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
 	$(RUN) pip install --quiet --editable '.[$*]'
-	touch $@
+	touch $@ $(WITHIN_$*:%=$(VENV)/.has-%)

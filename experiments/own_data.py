@@ -27,6 +27,7 @@ _CLOSE = 1e4  # In epsilons of the squared norms: inner products cannot give a s
 def _distinct_points(run: Run, data: Data) -> np.ndarray:
     count, most = data.A.shape[0], run.record["settings"]["points"]
     X = data.dense(np.sort(run.rng().permutation(count)[:most]))
+    X = X * (X[0] != X).any(0)  # A constant coordinate, however large, is in no distance.
     X = np.unique(X / 2.0 ** (np.frexp(np.abs(X).max())[1] - 1), axis=0)
     if len(X) < 2:
         raise data.error("there is no distance to keep: it needs two different rows")

@@ -52,7 +52,8 @@ def condition_numbers(run: Run, ax: Axes, A: np.ndarray) -> None:
     found = {name: x.ravel() for name, x in run.sweep("conditioning", ms, measure).items()}
     eps, rounding = found["eps"], 1 + 10 * run.eps * kappa**2
     for name, label, style in (("after", "κ(AR⁻¹)", "sparse_sign"), ("sketch", "κ(SA)/κ(A)", 0)):
-        run.check(label, found[name] * (1 - eps) <= (1 + eps) * rounding)
+        lost = eps > 1 - run.eps**0.5  # Such a sketch may have no preconditioner, and no bound.
+        run.check(label, lost | (found[name] * (1 - eps) <= (1 + eps) * rounding))
         plots.series(ax, eps, found[name], label, style, linestyle="", markersize=2)
     fine = np.linspace(0.15, 0.85, 50)
     plots.theory(ax, fine, (1 + fine) / (1 - fine), "(1 + ε)/(1 − ε)")
@@ -76,8 +77,10 @@ def convergence(run: Run, ax: Axes, ratio: int, A: np.ndarray, b: np.ndarray) ->
         return errors | {"eps": np.abs(np.linalg.svdvals(np.asarray(S @ U)) - 1).max()}
 
     found = run.sweep("convergence", [ratio], measure)
-    eps, errors = found["eps"][0], {name: found[name][0] / found[name][0, 0] for name in METHODS}
-    plain, floor = (1 - eps) ** -2 - 1, 1e3 * run.eps
+    eps, start = found["eps"][0], max(found["cg"][0, 0], run.eps)
+    errors = {name: found[name][0] / start for name in METHODS}
+    # On a few rows a sketch can be exact, and then even the first error is rounding.
+    plain, floor = (1 - eps) ** -2 - 1, 1e3 * run.eps * max(1, 0.1 / start)
     run.check(f"refinement rate, m = {ratio}d", errors["refinement"] <= plain**steps + floor)
     run.check(f"CG rate, m = {ratio}d", errors["cg"] <= 2 * eps**steps + floor)
     for style, method in enumerate(METHODS):

@@ -68,7 +68,7 @@ def _from_numpy(load: Callable[[], Any]) -> Any:
         array = np.asarray(load())
     except ValueError as error:
         if "allow_pickle" not in str(error):
-            raise
+            raise ValueError(f"it is truncated or damaged ({error})") from None
         return np.empty(0, object)  # Stands for objects that only unpickling could restore.
     # NumPy stores bfloat16 as two bare bytes, which is how `jax.numpy.load` reads them too.
     return array.view(jnp.bfloat16) if array.dtype == np.dtype("V2") else array
@@ -80,11 +80,12 @@ def _npz(path: Path) -> Iterator[Readers]:
     with np.load(path, allow_pickle=False) as file:
         if not all(name.endswith(".npy") for name in file.zip.namelist()):
             raise ValueError("it is a zip archive, but not an .npz file; use numpy.savez")
-        if {"format", "shape", "data"} <= set(file.files):
-            yield {"": functools.partial(_sparse_npz, path)}
-        else:
-            loads = {name: functools.partial(file.__getitem__, name) for name in file.files}
-            yield {name: functools.partial(_from_numpy, load) for name, load in loads.items()}
+        loads = {name: functools.partial(file.__getitem__, name) for name in file.files}
+        readers: Readers = {name: functools.partial(_from_numpy, loads[name]) for name in loads}
+        if {"format", "shape", "data"} <= readers.keys():
+            readers = {name: readers[name] for name in readers.keys() & {"b"}}
+            readers[""] = functools.partial(_sparse_npz, path)
+        yield readers
 
 
 def _sparse_npz(path: Path) -> Any:

@@ -117,6 +117,14 @@ def test_names(path, write):
     assert load(str(path)).source == f"{path}:X"
 
 
+def test_a_sparse_matrix_with_b_added_to_its_file(path):
+    sparse_npz(path, A)
+    with np.load(path) as file:
+        parts = dict(file)
+    npz(path, b=B, **parts)
+    np.testing.assert_array_equal(np.c_[load(str(path), right_side=True).system()], np.c_[A, B])
+
+
 def test_matlab_stores_the_transpose(path):
     with h5py.File(path, "w", userblock_size=512) as file:
         file.create_dataset("M", data=A.T).attrs["MATLAB_class"] = "double"
