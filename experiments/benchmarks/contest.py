@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import dataclasses
+import gc
 import itertools
 import re
 import time
@@ -87,6 +88,7 @@ def _first_call(function: Callable[[], Any]) -> tuple[Any, float, float]:
         usage = function.program.memory_analysis()
         size = np.nan if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
         return *timed(function), size / 1e6
+    gc.collect()  # JAX frees host arrays late, which would hide as much growth.
     before = np.nan
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
