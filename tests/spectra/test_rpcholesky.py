@@ -86,7 +86,7 @@ def test_it_evaluates_a_few_columns_and_holds_no_more(lenient):
     found = jax.jit(
         lambda seed: pivoting.factor(seed, entries, jnp.ones(N), jnp.zeros(N), RANK, K.dtype)
     )
-    assert found(np.uint32([1, 2])).count == RANK
+    assert found(np.uint32([1, 2])).filled == RANK
     assert RANK <= sum(blocks) < 2 * RANK
     used = working_memory(lambda X: jsk.rpcholesky(KEY, gaussian, X, 100), spec(100_000, 50))
     assert used < 4 * 100_000 * 100 * 8
