@@ -8,6 +8,10 @@ residual is r + e, then for unit columns the Karlson–Waldén estimate is at mo
 
 Rounding makes e grow, so a solve goes in rounds that each start from the true residual. From zero,
 x never leaves the range of Mᴴ, which makes it the solution of least norm.
+
+Each product with a large r adds fresh rounding errors, and those of large columns would drown the
+gradient of small ones. So a round that starts near the solution multiplies r once, and after that
+only its change.
 """
 
 from collections.abc import Callable
@@ -100,23 +104,31 @@ def _correction(
     M: Matrix, base: Vectors, R: Vectors, goal: Goal, budget: Array
 ) -> tuple[_Point, Array]:
     """What to add to `base`, whose residual is R, and the steps that it took."""
+    first, length = M.hdot(R), _norm(R)
+    eps, typical = epsilon(length.dtype), jnp.sqrt(jnp.mean(M.norms**2))
+    # Where `near`, the states hold their residual without R.
+    near = _norm(first, 1 / M.norms) < jnp.sqrt(eps) * length * M.frobenius
+    near &= _squares(base) > 0  # A first R can also be a hard one, that lies in the range.
+    apart = near.astype(length.dtype)
 
     def limited(s: _State) -> _State:
         """Past the rounding errors of M, an iterate would drift into the null space."""
-        size, misfit = _norm(_mix(1, base, 1, s.mean.x), M.norms), _norm(s.mean.residual)
+        size, held = _norm(_mix(1, base, 1, s.mean.x), M.norms), _norm(s.mean.residual)
+        misfit = jnp.where(near, length, held)
         slope = ratio(_norm(s.mean.gradient, 1 / M.norms), misfit)
         error = divide(jnp.minimum(slope, ratio(misfit, size)), M.frobenius)
-        grace = jnp.where(error <= goal.accept / 2, s.steps + s.steps // 4 + 1, s.limit)
+        drowned = s.least < (eps * typical * M.frobenius * held) ** 2
+        grace = jnp.where((error <= goal.accept / 2) | drowned, s.steps + s.steps // 4 + 1, s.limit)
         return s._replace(limit=jnp.where(error > goal.aim, jnp.minimum(s.limit, grace), 0))
 
     def step(s: _State) -> _State:
         image = M.dot(s.direction)
         curvature = _squares(image)
-        noise = (RANK_CUTOFF * epsilon(curvature.dtype)) ** 2 * _squares(s.direction, M.norms)
+        noise = (RANK_CUTOFF * eps) ** 2 * _squares(s.direction, M.norms)
         active = (s.steps < s.limit) & (curvature > noise)
-        length = jnp.where(active, s.squared / curvature, 0)
-        x, residual = _mix(1, s.x, length, s.direction), _mix(1, s.residual, -length, image)
-        gradient = M.hdot(residual)
+        stride = jnp.where(active, s.squared / curvature, 0)
+        x, residual = _mix(1, s.x, stride, s.direction), _mix(1, s.residual, -stride, image)
+        gradient = _mix(1, M.hdot(residual), apart, first)
         squared = _squares(gradient)
         old = jnp.where(active, divide(squared, s.least + squared), 1)
         new = jnp.where(active, divide(s.least, s.least + squared), 0)
@@ -125,9 +137,9 @@ def _correction(
         counts = (s.steps + active, jnp.where(active, s.limit, 0))
         return limited(_State(x, residual, direction, squared, mean, old * s.least, *counts))
 
-    gradient = M.hdot(R)
-    zeros, squared = jax.tree.map(jnp.zeros_like, gradient), _squares(gradient)
-    mean, steps = _Point(zeros, R, gradient), jnp.zeros_like(budget)
-    start = limited(_State(zeros, R, gradient, squared, mean, squared, steps, budget))
+    zeros, squared = jax.tree.map(jnp.zeros_like, first), _squares(first)
+    held = jax.tree.map(lambda part: jnp.where(near, 0, part), R)
+    mean, steps = _Point(zeros, held, first), jnp.zeros_like(budget)
+    start = limited(_State(zeros, held, first, squared, mean, squared, steps, budget))
     end = until_all_done(lambda s: s.steps < s.limit, step, start)
-    return end.mean, end.steps
+    return end.mean._replace(residual=_mix(1, end.mean.residual, apart, R)), end.steps

@@ -64,6 +64,14 @@ def test_the_solution_has_the_least_norm_whatever_the_units_of_the_columns(shape
     assert_close(result.x, np.linalg.pinv(A, rtol=1e-12) @ b, 1e-9)
 
 
+def test_large_columns_do_not_drown_the_small_ones_of_a_deficient_matrix():
+    A = with_spectrum(N, D, np.linspace(1, 2, D - 1)) * np.geomspace(1, 1e3, D)
+    for seed in range(20):
+        result = lsmr(A, b := random(N, seed=seed))
+        assert result.converged and result.steps < 600
+        assert_close(result.x, np.linalg.pinv(A, rtol=1e-12) @ b, 1e-11)
+
+
 def test_at_full_rank_the_units_of_the_columns_cost_no_steps():
     A, b, units = random((N, D)), random(N, seed=1), np.geomspace(1e-100, 1e100, D)
     A[:, 3] = 0
