@@ -58,7 +58,7 @@ def read(content: bytes) -> Any:
         cause = "it is truncated: " if len(lines) < entries else ""
         raise ValueError(f"{cause}its header promises {entries} entries, and it has {len(lines)}")
     body = "\n".join(lines).replace("d", "e").replace("+", "")
-    return scipy.io.mmread(_stream(f"{header}{body}\n"))
+    return scipy.io.mmread(_stream(f"{header}{body}\n"), spmatrix=False)
 
 
 def _stream(text: str) -> io.BytesIO:
