@@ -51,8 +51,8 @@ def condition_numbers(run: Run, ax: Axes, A: np.ndarray) -> None:
 
     found = {name: x.ravel() for name, x in run.sweep("conditioning", ms, measure).items()}
     eps, rounding = found["eps"], 1 + 10 * run.eps * kappa**2
+    lost = eps > 1 - run.eps**0.5  # Such a sketch may have no preconditioner, and no bound.
     for name, label, style in (("after", "κ(AR⁻¹)", "sparse_sign"), ("sketch", "κ(SA)/κ(A)", 0)):
-        lost = eps > 1 - run.eps**0.5  # Such a sketch may have no preconditioner, and no bound.
         run.check(label, lost | (found[name] * (1 - eps) <= (1 + eps) * rounding))
         plots.series(ax, eps, found[name], label, style, linestyle="", markersize=2)
     fine = np.linspace(0.15, 0.85, 50)
@@ -152,8 +152,9 @@ def derivative(run: Run, ax: Axes) -> None:
 def experiment(run: Run) -> Figure:
     figure, axes = plots.panels("Sketch-and-precondition", 2, 3)
     condition_numbers(run, axes[0], problem(run, run.eps**-0.3, 0)[0])
-    convergence(run, axes[1], 40, *problem(run, 100, 1))
-    convergence(run, axes[2], 6, *problem(run, 100, 1))
+    A, b = problem(run, 100, 1)
+    convergence(run, axes[1], 40, A, b)
+    convergence(run, axes[2], 6, A, b)
     stability(run, axes[3])
     derivative(run, axes[4])
     axes[5].remove()
@@ -163,7 +164,7 @@ def experiment(run: Run) -> Figure:
 def on_data(run: Run, own: Data) -> Figure:
     """Rates of convergence depend on the span alone, and a basis shows them down to rounding."""
     A, U = independent_columns(run, own, run.eps)
-    b = unit_columns(own.system()[1])
+    b = unit_columns(own.right_side())
     dtype = run.dtype if A.dtype == float else np.result_type(run.dtype, np.complex64)
     A, b, U, residual = (M.astype(dtype) for M in (A, b, U, unit_residual(run, U, b)))
     title = f"Sketch-and-precondition on a {len(A):,}×{A.shape[1]:,} problem, with unit columns"

@@ -97,7 +97,7 @@ def whitened_trial(name: str, m: int, U: Array, key: Array) -> dict[str, Array]:
 def on_data(run: Run, own: Data) -> Figure:
     """The residual of a sketched fit depends on the span of [A b] alone, so a basis stands in."""
     basis = independent_columns(run, own, float(np.finfo(float).eps))[1]
-    U = jnp.asarray(np.c_[basis, unit_residual(run, basis, own.system()[1])])
+    U = jnp.asarray(np.c_[basis, unit_residual(run, basis, own.right_side())])
     n, d = basis.shape
     ms = np.unique(np.minimum((d + 4) * np.array(run.points([2, 5, 12, 30])), n))
     figure, (levels, scatter) = plots.panels(f"Sketch-and-solve on a {n:,}×{d:,} problem", 1, 2)

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
 from matplotlib.figure import Figure
 from sklearn.datasets import load_sample_images
 from tqdm import tqdm
 
 import jaxsketch as jsk
+from experiments.benchmarks.layers import by_hand
 from experiments.harness import data, plots
 from experiments.harness.cli import launch
 from experiments.harness.run import Run
@@ -74,8 +74,7 @@ def error(
     )
     B, ridge = support[1], jnp.exp(parameters["log_ridge"])
     if layer == "hand-written":
-        gram = A.T @ A + ridge * jnp.eye(A.shape[1])
-        predictions = Q @ cho_solve(cho_factor(gram), A.T @ B)
+        predictions = Q @ by_hand(A, B, ridge)
     else:
         S = jsk.countsketch(key, m, len(A)) if layer == "sketched" else None
         predictions = jsk.ridge_layer(S, A, B, Q, ridge=ridge)

@@ -66,10 +66,13 @@ class Data:
             )
         return A.toarray()
 
+    def right_side(self) -> np.ndarray:
+        assert self.b is not None
+        return self.b
+
     def system(self) -> tuple[np.ndarray, np.ndarray]:
         """A and b, both dense."""
-        assert self.b is not None
-        return self.dense(), self.b
+        return self.dense(), self.right_side()
 
 
 def add_data_option(parser: argparse.ArgumentParser) -> None:
