@@ -6,6 +6,7 @@ from jaxsketch._diagnostics.calibrate import calibrate
 from jaxsketch._diagnostics.curve import DistortionCurve, distortion_curve
 from jaxsketch._diagnostics.measures import distortion, pairwise_distortion, subspace_distortion
 from jaxsketch._diagnostics.monte_carlo import monte_carlo
+from jaxsketch._kernels import library as _library
 from jaxsketch._l1.embedding import l1_embedding
 from jaxsketch._l1.regression import L1Result, l1_regression
 from jaxsketch._linalg.leverage import approx_leverage_scores, leverage_scores, lewis_weights
@@ -32,6 +33,8 @@ from jaxsketch._spectra.svds import SvdsResult, svds
 from jaxsketch._spectra.trace import trace
 
 __version__ = "0.2.0"
+
+_library.prepare_for_saved_executables()
 
 __all__ = [
     "FAMILIES",

@@ -69,14 +69,22 @@ class SketchedLstsq(lx.AbstractLinearSolver):
         [2.0]
     """
 
-    _key: Array
+    _key: Array  # Its words, since a typed key cannot be serialised.
+    _kind: Any = eqx.field(static=True)
     _sketch: Family | None = eqx.field(static=True)
     _m: int | None = eqx.field(static=True)
 
     def __init__(self, key: Array, *, sketch: Family | None = None, m: int | None = None) -> None:
-        self._key = jax.random.key_data(checks.key(key))  # A typed key cannot be serialised.
+        typed = jnp.issubdtype(checks.key(key).dtype, jax.dtypes.prng_key)
+        self._key = jax.random.key_data(key) if typed else jnp.asarray(key)
+        self._kind = jax.random.key_impl(key) if typed else None
         self._sketch = None if sketch is None else check_family("sketch", sketch)
         self._m = None if m is None else checks.integer("m", m)
+
+    def _whole_key(self) -> Array:
+        if self._kind is None:
+            return self._key
+        return jax.random.wrap_key_data(self._key, impl=self._kind)
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _State:
         A = jax.lax.stop_gradient(_operand(operator))
@@ -84,7 +92,7 @@ class SketchedLstsq(lx.AbstractLinearSolver):
         if free and needs_no_factor(A):
             T, setup = A.H if wide else A, None
         else:
-            T, setup = _factor(A, self._key, sketch=self._sketch, m=self._m)
+            T, setup = _factor(A, self._whole_key(), sketch=self._sketch, m=self._m)
         sides = map(jax.tree.flatten, (operator.in_structure(), operator.out_structure()))
         return _State(T, setup, wide, False, tuple((tuple(x), tree) for x, tree in sides))  # pyright: ignore[reportArgumentType]
 
@@ -95,7 +103,7 @@ class SketchedLstsq(lx.AbstractLinearSolver):
         result = _solve(
             state.T,
             b.conj() if state.conjugated else b,
-            self._key,
+            self._whole_key(),
             state.setup,
             wide=state.wide,
             sketch=self._sketch,
@@ -136,10 +144,6 @@ def _operand(operator: lx.AbstractLinearOperator) -> Operand:
     return as_float(as_matrix("operator", operator.as_matrix()))
 
 
-def _typed(key: Array) -> Array:
-    return jax.random.wrap_key_data(key, impl="threefry2x32" if key.size == 2 else "rbg")
-
-
 @program
 def _factor(
     A: Operand, key: Array, *, sketch: Family | None, m: int | None
@@ -147,7 +151,7 @@ def _factor(
     A = formed(A)
     T = by_columns(with_even_columns(A)).H if A.shape[0] < A.shape[1] else A
     problem = Wide.of(T.H, jnp.zeros((), real_dtype(T.dtype)))  # Its factor serves both.
-    return T, when_lowered(planner(T, 1, family=sketch, m=m), _setup, _typed(key), problem)
+    return T, when_lowered(planner(T, 1, family=sketch, m=m), _setup, key, problem)
 
 
 def _setup(plan: Plan, key: Array, problem: Problem) -> Setup:
@@ -169,7 +173,7 @@ def _solve(
     sketch: Family | None,
     m: int | None,
 ) -> LstsqResult:
-    B, key, ridge = b[:, None], _typed(key), jnp.zeros((), real_dtype(T.dtype))
+    B, ridge = b[:, None], jnp.zeros((), real_dtype(T.dtype))
     if setup is None:
         data, options = Data(T.H if wide else T, B, ridge, None), Options(method="lsmr")
         return first_column(least_squares(data, key, options, max_steps=unfactored.MAX_STEPS))

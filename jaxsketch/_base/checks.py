@@ -95,7 +95,7 @@ def key(value: Any) -> Array:
     dtype, shape = getattr(value, "dtype", None), getattr(value, "shape", ())
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         batch = shape
-    elif dtype == np.uint32 and shape[-1:] in ((2,), (4,)):
+    elif dtype == np.uint32 and shape[-1:] in ((1,), (2,), (4,)):
         batch = shape[:-1]
     else:
         raise TypeError(

@@ -64,6 +64,8 @@ def _rarely(repair: Callable[[T, Any], T]) -> Callable[[Array, T, Any], T]:
     @branch.def_vmap
     @arithmetic()  # The rule is traced later, outside the program that set this.
     def batched(size: int, mapped: Any, flags: Array, state: T, data: Any) -> tuple[T, Any]:
+        if size == 0:
+            return state, mapped[1]
         if not any(jax.tree.leaves(mapped[1:])):
             return branch(flags.any(), state, data), mapped[1]
 

@@ -71,7 +71,8 @@ def _one(trial: Callable[[Array], T], key: Array) -> T:
 
 def _mesh_for(trial: Callable[[Array], Any], key: Array) -> Mesh | AbstractMesh | None:
     """The devices to spread the trials over; None if the data is itself spread over them."""
-    if jax.device_count() == 1:
+    # JAX 0.10 cannot compile Philox's multiplication inside a `shard_map`.
+    if jax.device_count() == 1 or key.dtype.name.startswith("key<phx"):
         return None
     traced = _one.trace(trial, key)
     data = [*jax.tree.leaves((trial, key)), *traced.jaxpr.consts]

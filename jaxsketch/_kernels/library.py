@@ -1,5 +1,6 @@
 """Finding the compiled kernels, and registering them with XLA."""
 
+import contextlib
 import ctypes
 import functools
 import os
@@ -8,10 +9,29 @@ import warnings
 from pathlib import Path
 
 import jax
+import jaxlib.lapack
 import jaxlib.version
+import numpy as np
 
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")  # The fastest first.
 FOLDER = Path(__file__).parent / "cpp"
+_NEWEST_TRIED = [0, 12]  # The last series of jaxlib that is known to accept the kernels.
+
+
+def prepare_for_saved_executables() -> None:
+    """Do at import what lowering would, since a saved executable runs without being lowered.
+
+    Without this our kernels are not found, and jaxlib's calls to LAPACK crash the process. No
+    backend starts here, so the kernels are only queued; `in_use` says why that needs care.
+    """
+    jaxlib.lapack.prepare_lapack_call("geqrf_ffi", np.float32)
+    if _wanted() and _numbers(jaxlib.version.__version__)[:2] <= _NEWEST_TRIED:
+        with contextlib.suppress(OSError, RuntimeError):  # `in_use` warns of these.
+            register(runnable()[0])
+
+
+def _wanted() -> bool:
+    return os.environ.get("JAXSKETCH_NATIVE") != "0" and (FOLDER / "libportable.so").exists()
 
 
 @functools.cache
@@ -21,7 +41,7 @@ def in_use() -> str | None:
     This starts JAX's backends. Until they have started, JAX only queues a registration, and one
     that it then refuses takes the CPU down with it.
     """
-    if os.environ.get("JAXSKETCH_NATIVE") == "0" or not (FOLDER / "libportable.so").exists():
+    if not _wanted():
         return None
     try:
         jax.devices("cpu")

@@ -1,6 +1,7 @@
 """What users pass, as arrays that JAX will read with no change beyond the rounding of floats."""
 
 import numbers
+import sys
 from typing import Any
 
 import jax
@@ -18,11 +19,33 @@ def as_array(name: str, value: Any) -> Any:
         return _from_scipy(value) if hasattr(value, "tocoo") else value
     if isinstance(value, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array. Drop or fill its masked entries first.")
+    _refuse_functions(name, value)
     if isinstance(value, (list, tuple)):
         return _from_lists(name, value)
     if hasattr(value, "columns") and hasattr(value, "items") and len(value.columns):
         return _from_frame(name, value)
     return _readable(_numeric(name, value), keep_integers=False)
+
+
+def refuse_scipy_operator(name: str, value: Any) -> None:
+    """JAX cannot see inside a `scipy.sparse.linalg.LinearOperator`."""
+    linalg = sys.modules.get("scipy.sparse.linalg")
+    if linalg is not None and isinstance(value, linalg.LinearOperator):
+        raise TypeError(
+            f"{name} is a SciPy LinearOperator, which JAX cannot trace. Pass the matrix behind it, "
+            "or write its product with jax.numpy and wrap that in jsk.operator(matvec, like)."
+        )
+
+
+def _refuse_functions(name: str, value: Any) -> None:
+    refuse_scipy_operator(name, value)
+    if callable(value):
+        raise TypeError(
+            f"{name} must be an array, got the function {value!r}. Where an operator is accepted, "
+            "pass jsk.operator(function, like)."
+        )
+    if hasattr(value, "todense") and not hasattr(value, "dtype"):
+        raise TypeError(f"{name} must be an array here, got {value!r}. Pass its .todense().")
 
 
 def _check_numeric(name: str, value: Any, dtype: Any) -> None:

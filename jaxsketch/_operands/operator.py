@@ -19,11 +19,11 @@ from jaxsketch._base.numerics import adjoint, beyond_rounding, norm, working_dty
 from jaxsketch._base.program import arithmetic, by_rows, program
 from jaxsketch._base.transfers import own_transfers
 from jaxsketch._kernels.threefry import indices, to_normal, words
-from jaxsketch._operands.conversion import as_array
+from jaxsketch._operands.conversion import as_array, refuse_scipy_operator
 from jaxsketch._operands.implicit import Implicit
 from jaxsketch._operands.spread import spread
 from jaxsketch._operands.structure import Structure
-from jaxsketch._operands.traced import Traced
+from jaxsketch._operands.traced import Traced, explaining_failures
 
 _BATCH_BYTES = 2**27  # Of all the intermediate arrays in a product. XLA holds only some at once.
 _FAULTS = (
@@ -141,6 +141,7 @@ def operator(
         ((3, 4), [2.0, 2.0, 2.0])
     """
     for name, function in {"matvec": matvec, "rmatvec": rmatvec or matvec}.items():
+        refuse_scipy_operator(name, function)
         if not callable(function):
             raise TypeError(
                 f"{name} must be a function, got {type(function).__name__}. A matrix needs no "
@@ -155,7 +156,7 @@ def operator(
             "return the real and imaginary parts as two leaves."
         )
     backward = forward.adjoint() if rmatvec is None else _given_adjoint(rmatvec, source, target)
-    with arithmetic():
+    with arithmetic(), explaining_failures("matvec"):
         footprint = max(forward.footprint(), _transposed_footprint(backward, rmatvec is None))
     used = {axis for leaf in jax.tree.leaves(like) for axis in all_axes(leaf)}
     axes = tuple(axis for axis in source.mesh.axis_names if axis in used)

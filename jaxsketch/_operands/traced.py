@@ -1,8 +1,9 @@
 """A user's linear function as a pytree, whose leaves are the values that it closed over."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,6 +14,27 @@ from jax.extend.core import subjaxprs
 
 from jaxsketch._base.mesh import mesh_of
 from jaxsketch._operands.structure import Structure
+
+
+@contextlib.contextmanager
+def explaining_failures(name: str) -> Iterator[None]:
+    """Show the way out of the two usual reasons why JAX cannot trace a user's product."""
+    try:
+        yield
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"{name} hands its argument to NumPy or SciPy, which JAX cannot trace. Write it with "
+            "jax.numpy. A SciPy sparse matrix needs no function: pass it as it is, or inside one "
+            "use jax.experimental.sparse.BCOO.from_scipy_sparse(matrix)."
+        ) from error
+    except TypeError as error:
+        if "custom_vjp" not in str(error):
+            raise
+        raise TypeError(
+            f"{name} takes a forward derivative of a jax.custom_vjp function, which has none. "
+            "Build the adjoint from jax.vjp and take .H: with y, back = jax.vjp(f, p), the "
+            "Jacobian is jsk.operator(lambda u: back(u)[0], y).H."
+        ) from error
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +51,7 @@ class Traced:
     @classmethod
     def of(cls, name: str, function: Callable[[Any], Any], source: Structure) -> "Traced":
         """Unlike `jax.closure_convert`, this finds concrete and integer arrays too."""
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), explaining_failures(name):
             closed, image = jax.make_jaxpr(
                 lambda leaves: function(source.tree.unflatten(leaves)), return_shape=True
             )(source.specs())

@@ -174,6 +174,8 @@ class Sketch(_Pytree):
     def apply(self, A: Op, *, precision: str = "highest") -> Array:
         """`S @ A`. A `precision` of "high" or "default" lets an accelerator round for speed."""
         A = recognised(A)
+        if not isinstance(A, Operator):
+            trees.refuse_tree(A, self.shape[1])
         operand, vector = (A._operand(), False) if isinstance(A, Operator) else as_columns("A", A)
         check_fits(self, operand.shape[0], "A", " For points stored as rows, use X @ S.T.")
         return _apply(self, operand, vector=vector, flip=False, precision=_check(precision))
@@ -196,9 +198,9 @@ class Sketch(_Pytree):
             for path, leaf in jax.tree.leaves_with_path(tree)
         ]
         if (size := sum(leaf.size for leaf in leaves)) != self.shape[1]:
+            fix = trees.fix_for_size(leaves, self.shape[1])
             raise ValueError(
-                f"tree has {size} entries, but the sketch has shape {self.shape}. Draw the sketch "
-                f"with n={size}."
+                f"tree has {size} entries, but the sketch has shape {self.shape}. {fix}"
             )
         underflow.check_leaves("tree", leaves)
         leaves = [leaf for leaf in leaves if leaf.size]

@@ -61,8 +61,9 @@ class Stream(enum.IntEnum):
 @jax.jit
 def _derive(key: Array, stream: Array) -> Array:
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
-    if data.size == 4:  # An rbg key: hash its second half under its first.
+    if data.size == 4:  # As in rbg: hash the second half under the first.
         data = stored(jnp.stack(threefry(data[:2], data[2], data[3])))
+    data = jnp.broadcast_to(data, (2,))  # The one word of philox2x32 serves twice.
     return stored(jnp.stack(threefry(data, u32(_DOMAIN), stream)))
 
 

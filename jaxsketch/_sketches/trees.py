@@ -27,6 +27,32 @@ class Cut(NamedTuple):
     axes: Axes
 
 
+def refuse_tree(A: Any, n: int) -> None:
+    """Point to `apply_tree`, if A is a pytree that does not spell out a matrix of n rows."""
+    leaves = jax.tree.leaves(A)
+    if hasattr(A, "shape") or jax.tree_util.all_leaves([A]) or not leaves:
+        return
+    shapes = {np.shape(leaf) for leaf in leaves}
+    if isinstance(A, (list, tuple)) and (
+        (len(A) == n and len(shapes) == 1) or sum(map(np.size, leaves)) != n or shapes == {()}
+    ):
+        return
+    raise TypeError(
+        f"A must be a vector or a matrix, got a pytree ({type(A).__name__}). To sketch its entries "
+        "as one long vector, use S.apply_tree(tree)."
+    )
+
+
+def fix_for_size(leaves: list[Any], n: int) -> str:
+    """What to do about leaves that do not have n entries in all."""
+    size = sum(leaf.size for leaf in leaves)
+    for rank in range(1, min((leaf.ndim for leaf in leaves), default=0) + 1):
+        batch, *others = {leaf.shape[:rank] for leaf in leaves}
+        if not others and math.prod(batch) * n == size:
+            return f"It looks like a batch of shape {batch}: use jax.vmap(S.apply_tree)(tree)."
+    return f"Draw the sketch with n={size}."
+
+
 def cut_of(leaf: Any, S: Any) -> Cut | None:
     """A device needs long runs of the flat order, since each run costs a sum of m numbers.
 

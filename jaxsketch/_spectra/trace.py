@@ -13,7 +13,9 @@ from jaxsketch._base.numerics import abs2, adjoint, binary_scale, epsilon, norm,
 from jaxsketch._base.program import as_pytree, program
 from jaxsketch._linalg.qr import thin_qr
 from jaxsketch._operands.arguments import Op, as_float, as_op
+from jaxsketch._operands.conversion import refuse_scipy_operator
 from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.traced import explaining_failures
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.dense import rademacher
 
@@ -53,6 +55,7 @@ def trace(
     """
     key, method = checks.key(key), checks.choice("method", method, ("xtrace", "hutchinson"))
     probes = checks.integer("probes", probes)
+    refuse_scipy_operator("op", op)
     if not callable(op):
         A = as_op("op", op)
         if A.shape[0] != A.shape[1] or n not in (None, A.shape[0]):
@@ -73,7 +76,8 @@ def _dtypes_of(op: Callable[..., object], n: int) -> tuple[np.dtype, np.dtype]:
 
     def image_dtype(dtype: np.dtype) -> np.dtype | None:
         try:
-            image = jax.eval_shape(op, jax.ShapeDtypeStruct((n,), dtype))
+            with explaining_failures("op"):
+                image = jax.eval_shape(op, jax.ShapeDtypeStruct((n,), dtype))
         except (TypeError, ValueError) as error:
             failures.append(error)
             return None

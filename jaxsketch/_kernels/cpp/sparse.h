@@ -142,15 +142,18 @@ void sparse_gram(const Call& call) {
   const Index n = Index(call.options[0]);
   std::vector<T> values;
   std::vector<std::int32_t> rows, cols;
-  if (!std::is_sorted(A.rows, A.rows + A.count)) {  // A counting sort.
+  // A counting sort. It leaves out zeros, since padding would be one long row of them.
+  const bool padded = std::find(A.values, A.values + A.count, T(0)) != A.values + A.count;
+  if (padded || !std::is_sorted(A.rows, A.rows + A.count)) {
+    const auto counts = [&](Index e) { return below(A.rows[e], n) && A.values[e] != 0; };
     std::vector<Index> next(n + 1);
     for (Index e = 0; e < A.count; ++e) {
-      if (below(A.rows[e], n)) ++next[A.rows[e] + 1];
+      if (counts(e)) ++next[A.rows[e] + 1];
     }
     std::partial_sum(next.begin(), next.end(), next.begin());
     values.resize(next[n]), rows.resize(next[n]), cols.resize(next[n]);
     for (Index e = 0; e < A.count; ++e) {
-      if (!below(A.rows[e], n)) continue;
+      if (!counts(e)) continue;
       const Index to = next[A.rows[e]]++;
       values[to] = A.values[e], rows[to] = A.rows[e], cols[to] = A.cols[e];
     }
