@@ -65,6 +65,12 @@ def norm(x: Array, axis: int = 0) -> Array:
     return root(abs2(x / scale).sum(axis)) * scale.squeeze(axis)
 
 
+def typical_size(x: Array, axis: int | None = None) -> Array:
+    """The geometric mean of the sizes that are not zero, which no outlier can move far; else 1."""
+    logs = jnp.log(jnp.where(x == 0, 1, jnp.abs(x))).sum(axis)
+    return jnp.exp(logs / jnp.maximum((x != 0).sum(axis), 1).astype(logs.dtype))
+
+
 def target_scale(B: Array) -> Array:
     """What to divide each right-hand side by so that no square overflows; NaN for a bad one."""
     largest = jnp.where(jnp.isnan(B), jnp.inf, jnp.abs(B)).max(0)  # XLA's max may skip a NaN.

@@ -1,134 +1,78 @@
-"""Preconditioned CG, in rounds that each start from the true residual."""
+"""Conjugate gradients, for many right-hand sides that each stop by themselves."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._base.control import until_all_done
 from jaxsketch._base.numerics import abs2
-from jaxsketch._base.status import Status
 
 Map = Callable[[Array], Array]
 
-_ACCEPT = 8  # In eps: the normwise backward error that will do by default.
-_NEAR = 16  # Within this factor of its aim, a residual that rises has met the rounding errors.
 
+class Run(NamedTuple):
+    """Where CG stands. The compiler drops what its caller does not read."""
 
-class System(NamedTuple):
-    """M X = B, with the columns of B finite, and both of a size near 1."""
-
-    dot: Map
-    B: Array
-    frobenius: Array  # About ‖M‖_F.
-    flat: Array  # The Rayleigh quotient up to which M counts as singular.
-    eps: float
-    tol: Array | None
-
-    def _within_rounding(self, backward_error: float, size: Array, X: Array) -> Array:
-        """A huge x has a small backward error whatever its residual, so that is capped."""
-        scale = _norm(self.B)
-        rounding = backward_error * (scale + size * _norm(X))
-        return jnp.minimum(rounding, self.eps ** (1 / 3) * scale)
-
-    def attainable(self, X: Array) -> Array:
-        """The residual that will do by default."""
-        return self._within_rounding(_ACCEPT * self.eps, self.frobenius, X)
-
-    def accept(self, X: Array) -> Array:
-        return self.attainable(X) if self.tol is None else self.tol * _norm(self.B)
-
-    def aim(self, X: Array) -> Array:
-        """Where to stop a round, whose own residual drifts from the true one."""
-        if self.tol is None:
-            return self._within_rounding(2 * self.eps, self.frobenius / len(X) ** 0.5, X) / 2
-        return jnp.maximum(0.9 * self.tol, self.eps / 4) * _norm(self.B)
-
-
-class Progress(NamedTuple):
     X: Array
-    R: Array  # The true residual.
+    R: Array
+    squared: Array  # ‖R‖².
+    rate: Array  # The factor by which the last step changed ‖R‖.
     steps: Array
-    obstacle: Array  # `STALLED` or `INDEFINITE`, once a step has shown that; else 0.
-
-    def unfinished(self, system: System, budget: Array) -> Array:
-        wanting = _norm(self.R) > system.accept(self.X)
-        return wanting & (self.obstacle == 0) & (self.steps < budget)
-
-    def is_stable(self, system: System) -> Array:
-        """Whether the residual is as small as rounding allows, whatever `tol` is."""
-        return _norm(self.R) <= system.attainable(self.X)
-
-    def status(self, system: System, budget: Array) -> Array:
-        status = jnp.where(self.steps < budget, Status.STALLED, Status.MAX_STEPS)
-        status = jnp.where(self.obstacle == 0, status, self.obstacle)
-        return jnp.where(_norm(self.R) <= system.accept(self.X), Status.CONVERGED, status)
+    curvature: Array  # The Rayleigh quotient of the last direction.
+    blocked: Array  # Whether that was too flat to step along.
+    shortest: Array  # The extreme step lengths. Their inverses lie within the spectrum.
+    longest: Array
 
 
-def _norm(X: Array) -> Array:
-    return jnp.sqrt(abs2(X).sum(0))
-
-
-def _inner(X: Array, Y: Array) -> Array:
+def inner(X: Array, Y: Array) -> Array:
+    """The real inner products of matching columns."""
     return (X.conj() * Y).real.sum(0)
 
 
-def begin(system: System, X: Array | None) -> Progress:
-    """From X, or from zero."""
-    zero = jnp.zeros(system.B.shape[1], jnp.int32)
-    if X is None:
-        return Progress(jnp.zeros_like(system.B), system.B, zero, zero)
-    X = jnp.where(_norm(system.B) == 0, 0, X)  # Nothing else meets a relative tolerance.
-    return Progress(X, system.B - system.dot(X), zero, zero)
+def conjugate_gradients(
+    M: Map,
+    B: Array,
+    unfinished: Callable[[Run], Array],
+    *,
+    precondition: Map | None = None,
+    flat: Any = None,
+    rate: Any = 1.0,
+) -> Run:
+    """Solve M X = B from zero, for a Hermitian M and columns of B whose size is near 1.
 
+    A column stops when it is no longer `unfinished`, or at a curvature up to `flat`. `rate` is the
+    one to expect before the first step.
+    """
 
-def advance(system: System, precondition: Map, start: Progress, budget: Array) -> Progress:
-    """Go on until each column is done, has stopped gaining, or has taken `budget` steps in all."""
-
-    def one_round(state: tuple[Progress, Array]) -> tuple[Progress, Array]:
-        last, going = state
-        new = _one_run(system, precondition, last, going, budget)
-        new = new._replace(R=system.B - system.dot(new.X))
-        return new, going & new.unfinished(system, budget) & (_norm(new.R) < 0.9 * _norm(last.R))
-
-    state = (start, start.unfinished(system, budget))
-    return until_all_done(lambda state: state[1], one_round, state)[0]
-
-
-class _State(NamedTuple):
-    at: Progress  # Its X is the correction so far.
-    direction: Array
-    weight: Array
-    going: Array
-
-
-def _one_run(
-    system: System, precondition: Map, start: Progress, going: Array, budget: Array
-) -> Progress:
-    def step(s: _State) -> _State:
-        X, R, steps, obstacle = s.at
-        Z = precondition(R)
-        weight = _inner(R, Z)
-        direction = Z + jnp.where(s.going, weight / s.weight, 0) * s.direction
-        image = system.dot(direction)
-        curvature, squared = _inner(direction, image), abs2(direction).sum(0)
-        active = s.going & (curvature > system.flat * squared) & (weight > 0)
-        negative = curvature < -4 * system.eps * system.frobenius * squared
-        found = jnp.where(negative, Status.INDEFINITE, Status.STALLED).astype(jnp.int32)
-        length = jnp.where(active, weight / curvature, 0)
-        at = Progress(
-            X + length * direction,
-            R - length * image,
-            steps + active,
-            jnp.where(s.going & ~active, found, obstacle),
+    def step(state: tuple[Run, Array, Array, Array]) -> tuple[Run, Array, Array, Array]:
+        last, direction, before, going = state
+        Z = last.R if precondition is None else precondition(last.R)
+        weight = last.squared if precondition is None else inner(last.R, Z)
+        direction = Z + jnp.where(going, weight / before, 0) * direction
+        image = M(direction)
+        energy, curvature, active = inner(direction, image), last.curvature, going
+        if flat is not None:
+            curvature = jnp.where(going, energy / abs2(direction).sum(0), curvature)
+            active = going & (curvature > flat) & (weight > 0)
+        length = jnp.where(active, weight / energy, 0)
+        R = jnp.where(active, last.R - length * image, last.R)
+        squared = abs2(R).sum(0)
+        run = Run(
+            X=last.X + length * direction,
+            R=R,
+            squared=squared,
+            rate=jnp.where(active, jnp.sqrt(squared / last.squared), last.rate),
+            steps=last.steps + active,
+            curvature=curvature,
+            blocked=last.blocked | (going & ~active),
+            shortest=jnp.minimum(last.shortest, jnp.where(active, length, 1)),
+            longest=jnp.maximum(last.longest, length),
         )
-        size, aim = _norm(at.R), system.aim(start.X + at.X)
-        if system.tol is None:
-            aim = jnp.where(size > _norm(R), _NEAR * aim, aim)
-        return _State(at, direction, weight, active & (size > aim) & (at.steps < budget))
+        return run, direction, weight, active & unfinished(run)
 
-    zeros = jnp.zeros_like(start.X)
-    state = _State(start._replace(X=zeros), zeros, jnp.ones_like(_norm(zeros)), going)
-    end = until_all_done(lambda s: s.going, step, state).at
-    return end._replace(X=start.X + end.X)
+    zeros, squared = jnp.zeros_like(B), abs2(B).sum(0)
+    ones, steps = jnp.ones_like(squared), jnp.zeros_like(squared, jnp.int32)
+    start = Run(zeros, B, squared, rate * ones, steps, ones, steps > 0, ones, ones)
+    return until_all_done(lambda state: state[3], step, (start, zeros, ones, unfinished(start)))[0]

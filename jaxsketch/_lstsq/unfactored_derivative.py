@@ -16,6 +16,7 @@ from jaxsketch._base.linear import Rules, linear
 from jaxsketch._base.numerics import abs2, norm, root
 from jaxsketch._base.rules import along, attach
 from jaxsketch._base.status import Status
+from jaxsketch._linalg.pseudoinverse import inverse_if_singular, inverse_tangent
 from jaxsketch._lstsq.derivative import Data, times
 from jaxsketch._lstsq.lsmr import Goal
 from jaxsketch._lstsq.unfactored import Fit, Scaling, gram_inverse, has_full_rank
@@ -57,10 +58,6 @@ class _Gram:
     def inverse(self, H: Array) -> Array:
         return linear(_RULES, self, H)
 
-    def inverse_if_singular(self, H: Array) -> Array:
-        """Else zero. A solve for zeros takes no step, in a forward or a reverse pass."""
-        return jnp.where(self.singular, self.inverse(jnp.where(self.singular, H, 0)), 0)
-
     def weighted(self) -> Any:
         return self.A if self.weights is None else self.A.scaled(self.roots)
 
@@ -70,18 +67,7 @@ def _inverse(G: _Gram, H: Array) -> Array:
     return gram_inverse(A.H if G.wide else A, G.ridge, s.unit if G.wide else s.scale, s, G.goal, H)
 
 
-def _inverse_tangent(G: _Gram, dG: _Gram, H: Array, Y: Array) -> Array:
-    """That of a Hermitian pseudoinverse, at constant rank."""
-
-    def change(Z: Array) -> Array:
-        return along(lambda G: G.dot(Z), G, dG)
-
-    outward = change(G.inverse_if_singular(Y))
-    inward = G.inverse_if_singular(change(H - G.dot(Y)))
-    return outward + G.inverse(inward - change(Y) - G.dot(outward))
-
-
-_RULES = Rules(_inverse, lambda G, H: G.inverse(H.conj()).conj(), _inverse_tangent)
+_RULES = Rules(_inverse, lambda G, H: G.inverse(H.conj()).conj(), inverse_tangent)
 
 
 class _Constants(NamedTuple):
@@ -121,7 +107,7 @@ def _tall(G: _Gram, dG: _Gram, B: Array, dB: Array | None, X: Array) -> Array:
     H = along(gradient, (G, B), (dG, dB))
     if dG.A is None:
         return G.inverse(H)
-    Y = times(G.weights, G.down(G.inverse_if_singular(X)))
+    Y = times(G.weights, G.down(inverse_if_singular(G, X)))
     outward = along(lambda G: G.up(Y), G, dG)
     return outward + G.inverse(H - G.dot(outward))
 
@@ -142,5 +128,5 @@ def _wide(G: _Gram, dG: _Gram, B: Array, dB: Array | None, X: Array) -> Array:
         # A residual that is only rounding must count as zero, though not its derivative.
         R = R - jnp.where(norm(R) <= K.goal.accept * size, lax.stop_gradient(R), 0)
         tilt = along(lambda K: K.up(times(K.roots, R)), K, dK)
-        terms.append(K.inverse_if_singular(times(K.roots, K.down(tilt))))
+        terms.append(inverse_if_singular(K, times(K.roots, K.down(tilt))))
     return dX + K.up(times(K.roots, K.inverse(sum(terms[1:], terms[0])))) if terms else dX

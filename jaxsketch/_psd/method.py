@@ -19,8 +19,10 @@ from jaxsketch._base.numerics import (
 )
 from jaxsketch._base.status import Status
 from jaxsketch._kernels.products import adjoint_times
-from jaxsketch._linalg import cg
+from jaxsketch._linalg.cg import Map
+from jaxsketch._linalg.refinement import Progress, System, advance, begin
 from jaxsketch._operands.protocol import Operand, product_epsilon
+from jaxsketch._psd import units
 from jaxsketch._sketches import streams
 from jaxsketch._spectra.nystrom import FLOOR, Nystrom, rough_nystrom
 
@@ -41,7 +43,13 @@ class Problem:
     tol: Any
     max_steps: Any
     rank: int | None = dataclasses.field(metadata={"static": True})
+    definite: bool = dataclasses.field(metadata={"static": True})  # Known to have a ridge.
     flipped: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def probes(self, count: int) -> Array:
+        """Columns of normal numbers."""
+        seed = streams.seed_for(self.key, streams.Stream.PROBE)
+        return streams.normal(seed, (self.A.shape[0], count), self.A.dtype)
 
     def dot(self, X: Array) -> Array:
         return (self.A.hdot if self.flipped else self.A.dot)(X) + self.ridge * X
@@ -52,46 +60,53 @@ class Outcome(NamedTuple):
     residual_norm: Array
     steps: Array
     status: Array
-    stable: Array  # `Progress.is_stable`.
+    stable: Array  # Whether it met `tol`, or else went as far as rounding allows.
+    flat: Array  # Whether it met a null vector.
 
 
-def solve(problem: Problem, B: Array, guess: Array | None = None) -> Outcome:
-    """It has no derivative."""
-    (A, ridge, budget), scale = (problem.A, problem.ridge, problem.max_steps), target_scale(B)
-    seed = streams.seed_for(problem.key, streams.Stream.PROBE)
-    Z = streams.normal(seed, (len(B), _PROBES), A.dtype) / _PROBES**0.5
+def solve(
+    problem: Problem,
+    B: Array,
+    guess: Array | None = None,
+    *,
+    terms: Array | None = None,
+    probe: Array | None = None,
+) -> Outcome:
+    """It has no derivative.
+
+    `terms` are the sizes that the rounding errors in B are relative to, if not its own. If B is the
+    image of a `probe`, the solve stops as soon as it has recovered that.
+    """
+    budget, scale, careful = problem.max_steps, target_scale(B), problem.tol is None
+    Z = problem.probes(units.PROBES if careful else _PROBES)
     image = problem.dot(Z)
-    unit = binary_scale(jnp.abs(image).max())
-    trace, squares = jnp.abs((Z.conj() * image / unit).sum()), abs2(image / unit).sum()
+    unit, count = binary_scale(jnp.abs(image).max()), Z.shape[1]
+    trace, squares = (
+        jnp.abs((Z.conj() * image / unit).sum()) / count,
+        abs2(image / unit).sum() / count,
+    )
 
     # squares/trace is a lower bound on the largest eigenvalue. A ridge rules out a null vector.
-    noise = epsilon(A.dtype) * jnp.minimum(divide(squares, trace), jnp.sqrt(squares))
-    system = cg.System(
-        lambda X: problem.dot(X) / unit,
-        scale_targets(B, scale),
-        jnp.sqrt(squares),
-        jnp.where(ridge / unit > noise / 64, 0, noise),
-        product_epsilon(A),
-        problem.tol,
+    noise = epsilon(B.dtype) * jnp.minimum(divide(squares, trace), jnp.sqrt(squares))
+    terms = jnp.abs(scale_targets(B if terms is None else terms, scale))
+    system = System(
+        dot=lambda X: problem.dot(X) / unit,
+        B=scale_targets(B, scale),
+        frobenius=jnp.sqrt(squares),
+        flat=jnp.where(problem.ridge / unit > noise / 64, 0, noise),
+        eps=product_epsilon(problem.A),
+        tol=problem.tol,
+        rounded_at=norm(terms),
+        probe=None if probe is None else (probe / scale * unit, units.RECOVERED * unit / scale),
     )
-    start = cg.begin(system, None if guess is None else guess / scale * unit)
-
-    def preconditioned(start: cg.Progress, rank: int) -> cg.Progress:
-        approximation = problem.given or rough_nystrom(problem.key, A, rank)
-        return cg.advance(system, _inverse_of(approximation, ridge), start, budget)
-
-    if problem.given is not None or problem.rank:
-        end = preconditioned(start, problem.rank or 0)
-    elif problem.rank == 0:
-        end = cg.advance(system, lambda R: R, start, budget)
-    else:
-        # A few plain steps may do. After those, only a spectrum that decays repays a sketch.
-        rank, trial = _default_rank(A)
-        decays = trace**2 < rank * squares
-        first = jnp.where(decays, jnp.minimum(trial, budget), budget)
-        plain = cg.advance(system, lambda R: R, start, first)
-        wanted = decays & plain.unfinished(system, budget).any()
-        end = when(wanted, lambda: preconditioned(plain, rank), plain)
+    start = begin(system, None if guess is None else guess / scale * unit)
+    unlike = units.are_unlike(image / unit) & jnp.isfinite(squares) if careful else False
+    end = _iterate(problem, system, start, jnp.where(unlike, -(-budget // 4), budget), trace)
+    status, stable = end.status(system, budget), end.is_stable(system)
+    if careful:
+        given = (system, start.X, end, terms, Z, problem.ridge / unit, budget)
+        end, status = when(unlike, lambda: units.refined(*given), (end, status))
+        stable = status == Status.CONVERGED
 
     X, residual_norm = end.X / unit * scale, norm(end.R)
     finite = jnp.isfinite(X).all(0) & jnp.isfinite(squares + residual_norm)
@@ -99,9 +114,29 @@ def solve(problem: Problem, B: Array, guess: Array | None = None) -> Outcome:
         jnp.where(finite, X, jnp.nan),
         jnp.where(finite, residual_norm * scale, jnp.nan),
         end.steps.max(),
-        jnp.where(finite, end.status(system, budget), Status.NONFINITE).astype(jnp.int32),
-        finite & end.is_stable(system),
+        jnp.where(finite, status, Status.NONFINITE).astype(jnp.int32),
+        finite & (stable | (status == Status.CONVERGED)),
+        (end.obstacle == Status.STALLED) | (unlike & (status == Status.STALLED)),
     )
+
+
+def _iterate(
+    problem: Problem, system: System, start: Progress, budget: Array, trace: Array
+) -> Progress:
+    def preconditioned(start: Progress, rank: int) -> Progress:
+        approximation = problem.given or rough_nystrom(problem.key, problem.A, rank)
+        return advance(system, start, budget, _inverse_of(approximation, problem.ridge))
+
+    if problem.given is not None or problem.rank:
+        return preconditioned(start, problem.rank or 0)
+    if problem.rank == 0:
+        return advance(system, start, budget)
+    # A few plain steps may do. After those, only a spectrum that decays repays a sketch.
+    rank, trial = _default_rank(problem.A)
+    decays = trace**2 < rank * system.frobenius**2
+    plain = advance(system, start, jnp.where(decays, jnp.minimum(trial, budget), budget))
+    wanted = decays & plain.unfinished(system, budget).any()
+    return when(wanted, lambda: preconditioned(plain, rank), plain)
 
 
 def _default_rank(A: Operand) -> tuple[int, int]:
@@ -112,7 +147,7 @@ def _default_rank(A: Operand) -> tuple[int, int]:
     return min(n, _MOST_RANK, max(n // 4, 64), max(room // n, 8)), 4 if stored else 24
 
 
-def _inverse_of(approximation: Nystrom, ridge: Array) -> cg.Map:
+def _inverse_of(approximation: Nystrom, ridge: Array) -> Map:
     """The map that brings the eigenvalues in `approximation` down to the least of them."""
     values, U = approximation
     kept = values > FLOOR * epsilon(values.dtype) * values.max()

@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import checks
-from jaxsketch._base.linear import Rules, linear
 from jaxsketch._base.mesh import spec_of
 from jaxsketch._base.numerics import real_dtype, working_dtype
 from jaxsketch._base.program import program
-from jaxsketch._base.rules import along, attach
-from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._base.rules import attach
+from jaxsketch._base.status import HasStatus
 from jaxsketch._operands.arguments import Op, as_posed, check_filled, check_square
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operands.spread import Spread
+from jaxsketch._psd.derivative import tangent
 from jaxsketch._psd.method import Problem, solve
 from jaxsketch._spectra.nystrom import Nystrom
 
@@ -88,9 +88,10 @@ def solve_psd(
     if preconditioner is not None:
         n = A.shape[0] if order is None else order.entries
         _check_preconditioner(preconditioner, n, A, B, rank is None)
+    ridge = checks.real_scalar("ridge", ridge)
     problem = Problem(
         A,
-        checks.real_scalar("ridge", ridge),
+        ridge,
         key,
         preconditioner,
         None if tol is None else checks.real_scalar("tol", tol),
@@ -98,6 +99,7 @@ def solve_psd(
             checks.integer("max_steps", _MAX_STEPS if max_steps is None else max_steps, low=0)
         ),
         None if rank is None else min(checks.integer("rank", rank, low=0), A.shape[0]),
+        definite=isinstance(ridge, float) and ridge > 0,
     )
     guess = None if x0 is None else posed.flattened("x0", x0)
     result = _solve_psd(problem, B, guess, vector=posed.vector, order=order)
@@ -143,32 +145,8 @@ def _solve_psd(
     if guess is not None:
         guess = (guess if dtype.kind == "c" else guess.real).astype(dtype)
     found = solve(*lax.stop_gradient((problem, targets, guess)))
-    X = attach(_tangent, found.X, (problem, targets), found.status)
+    inputs = (problem.A, problem.ridge, targets, dataclasses.replace(problem, A=None, ridge=None))
+    X = attach(tangent, found.X, inputs, found.status)
     if vector:
         return SolveResult(X[:, 0], found.residual_norm[0], found.steps, found.status[0])
     return SolveResult(X, found.residual_norm, found.steps, found.status)
-
-
-def _tangent(X: Array, inputs: Any, tangents: Any, status: Array) -> Array:
-    H = along(lambda point: point[1] - point[0].dot(X), inputs, tangents)
-    poison = jnp.where(status == Status.CONVERGED, 1, jnp.nan).astype(X.dtype)
-    return linear(_RULES, inputs[0], H) * poison
-
-
-def _inverse(problem: Problem, H: Array) -> Array:
-    """A tangent may be rougher than b was, and rounding may then keep it from `tol`."""
-    found = solve(problem, H)
-    return jnp.where((found.status == Status.CONVERGED) | found.stable, found.X, jnp.nan)
-
-
-def _transposed(problem: Problem, H: Array) -> Array:
-    """By the adjoint itself, so that a matrix that is not quite Hermitian gets its own gradient."""
-    flipped = dataclasses.replace(problem, flipped=not problem.flipped)
-    return linear(_RULES, flipped, H.conj()).conj()
-
-
-def _inverse_tangent(problem: Problem, change: Problem, _: Array, X: Array) -> Array:
-    return -linear(_RULES, problem, along(lambda problem: problem.dot(X), problem, change))
-
-
-_RULES = Rules(_inverse, _transposed, _inverse_tangent)

@@ -15,7 +15,8 @@ from jaxsketch._base.linear import Rules, linear
 from jaxsketch._base.numerics import adjoint, divide, norm
 from jaxsketch._base.rules import along
 from jaxsketch._base.status import Status
-from jaxsketch._linalg import cg
+from jaxsketch._linalg.cg import Map
+from jaxsketch._linalg.refinement import System, advance, begin
 from jaxsketch._operands.protocol import product_epsilon
 from jaxsketch._spectra.extremes import scaled_product
 
@@ -25,15 +26,16 @@ _MAX_STEPS = 10_000
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Complement:
-    """Those systems for G = A/unit, or if `squared` its Gram matrix."""
+    """Those systems for G = A/unit, or if there are left vectors U, for its Gram matrix."""
 
     A: Any
     V: Any
+    U: Any
     shifts: Any
     gains: Any  # What makes each positive definite, and of a size near 1; 0 to leave it out.
     unit: Any
     tol: Any
-    squared: bool = dataclasses.field(metadata={"static": True})
+    outliers: Any  # Other `Pairs`, too large for CG to cope with; or None.
 
     def outside(self, Z: Array) -> Array:
         return Z - self.V @ (adjoint(self.V) @ Z)
@@ -42,7 +44,8 @@ class Complement:
         """It is the identity on V, so that it has an inverse to differentiate."""
         rest = self.outside(Z)
         image = scaled_product(self.A.dot, self.unit, rest)
-        if self.squared:
+        if self.U is not None:  # Along U there is only rounding, which a large value would magnify.
+            image = image - self.U @ (adjoint(self.U) @ image)
             image = scaled_product(self.A.hdot, self.unit, image)
         return Z - rest + self.gains * (rest * self.shifts - self.outside(image))
 
@@ -54,11 +57,23 @@ class Complement:
 
 
 def _inverse(M: Complement, H: Array) -> Array:
+    if M.outliers is None:
+        return _by_cg(M, M.dot, H)
+    values, _, F = M.outliers
+
+    def off(Z: Array) -> Array:
+        return Z - F @ (adjoint(F) @ Z)
+
+    along_them = divide(adjoint(F) @ H, M.gains * (M.shifts - values[:, None]))
+    return F @ along_them + off(_by_cg(M, lambda Z: Z - off(Z - M.dot(off(Z))), off(H)))
+
+
+def _by_cg(M: Complement, dot: Map, H: Array) -> Array:
     H, eps = jnp.where(M.gains == 0, 0, H), product_epsilon(M.A)
     size, budget = norm(H), jnp.int32(_MAX_STEPS)
     frobenius, flat = jnp.array([len(H) ** 0.5, 16 * eps], size.dtype)
-    system = cg.System(M.dot, divide(H, size), frobenius, flat, eps, M.tol)
-    end = cg.advance(system, lambda R: R, cg.begin(system, None), budget)
+    system = System(dot, divide(H, size), frobenius, flat, eps, M.tol, jnp.ones_like(size))
+    end = advance(system, begin(system), budget)
     solved = (end.status(system, budget) == Status.CONVERGED) | end.is_stable(system)
     return jnp.where(solved, end.X * size, jnp.nan)
 

@@ -19,7 +19,7 @@ from jaxsketch._operands.protocol import Operand
 from jaxsketch._operands.spread import Spread
 from jaxsketch._spectra.complement import Complement
 from jaxsketch._spectra.extremes import Found, Limits, find, scaled_product
-from jaxsketch._spectra.krylov import SCORES
+from jaxsketch._spectra.krylov import SCORES, Pairs
 from jaxsketch._spectra.triplets import reciprocal, upright
 
 
@@ -100,10 +100,18 @@ def _eigsh(
     return EigshResult(values * found.unit, V, found.residuals * found.unit, *found[-2:])
 
 
+def _outliers(found: Found) -> tuple[Pairs | None, Array]:
+    """The spare pairs that were deflated, with zeros for the rest; and a bound on the rest."""
+    sizes = jnp.abs(found.spare.values)
+    large = sizes * 8 * epsilon(sizes.dtype) > 2 * found.rounding.min()
+    outliers = Pairs(*(jnp.where(large, part, 0) for part in found.spare))
+    return outliers if len(sizes) else None, jnp.where(large, 0, sizes).max(initial=0)
+
+
 def _tangent(which: str, pairs: Any, inputs: Any, tangents: Any, found: Found) -> Any:
     """Only the Hermitian part of a change counts, so the gradient in a matrix is Hermitian."""
-    (values, V), (A,), unit, (fixed, _, _, norm) = pairs, inputs, found.unit, found.pairs
-    dA, blur = A.tangent(tangents[0]), 8 * epsilon(values.dtype) * norm + 2 * found.residuals
+    (values, V), (A,), unit, fixed = pairs, inputs, found.unit, found.pairs.values
+    dA, blur = A.tangent(tangents[0]), found.blur
     moved = scaled_product(lambda X: (dA.dot(X) + dA.hdot(X)) / 2, unit, V)
     D = adjoint(V) @ moved
     turn = D * reciprocal(values - values[:, None], blur[:, None] + blur)
@@ -112,6 +120,9 @@ def _tangent(which: str, pairs: Any, inputs: Any, tangents: Any, found: Found) -
         signs = jnp.where(jnp.abs(fixed) > 2 * blur, jnp.sign(fixed), 0)
     else:
         signs = SCORES[which](jnp.ones_like(fixed))
-    outward = Complement(A, V, values, divide(signs, norm), unit, found.tol, squared=False)
+    outliers, far = _outliers(found)
+    gains = divide(signs, jnp.maximum(jnp.abs(fixed), far))
+    tol = jnp.maximum(found.tol, 8 * found.rounding * jnp.abs(gains))
+    outward = Complement(A, V, None, values, gains, unit, tol, outliers)
     poison = jnp.where(found.status == Status.CONVERGED, 1, jnp.nan).astype(values.dtype)
     return jnp.diag(D).real * poison, (V @ turn + outward.solve(moved)) * poison

@@ -2,7 +2,7 @@
 
 A first attempt takes the cheapest way. Its residuals are measured against the matrix, and what
 falls short goes on by Krylov steps with blocks as wide as the rank. Only those are sure to find
-every copy of a repeated value.
+every copy of a repeated value. Where large values drown small ones, further rounds deflate them.
 """
 
 from typing import Any, NamedTuple
@@ -12,18 +12,30 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import checks, lapack
-from jaxsketch._base.numerics import adjoint, beyond_rounding, binary_scale, norm, real_dtype
+from jaxsketch._base.control import select
+from jaxsketch._base.mesh import Axes
+from jaxsketch._base.numerics import (
+    adjoint,
+    beyond_rounding,
+    binary_scale,
+    epsilon,
+    norm,
+    real_dtype,
+    typical_size,
+)
 from jaxsketch._base.status import Status
 from jaxsketch._base.xla import diagonal
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand, product_epsilon
 from jaxsketch._sketches import streams
-from jaxsketch._spectra.krylov import SCORES, Pairs, Problem, is_crowded, search, sizes
+from jaxsketch._spectra.deflation import Deflation
+from jaxsketch._spectra.krylov import Pairs, Problem, in_order, is_crowded, search, sizes
 from jaxsketch._spectra.triplets import leading_triplets
+from jaxsketch._spectra.verdict import Attempt, measured
 
 _MAX_STEPS = 1000
 _NARROW = 4  # The block for a matrix whose products cost as much for each vector as for the first.
-_ROUNDING = 256  # In eps of ‖A‖: a residual that will do, however small the values sought.
+_SPARE = 8  # The outliers that can be deflated at the end of the spectrum that is not wanted.
 _USUAL_STEPS = 10
 _GRAM_MARGIN = 16  # A residual of AᴴA grows by σ₁/σ on its way to that of a triplet.
 
@@ -42,7 +54,10 @@ class Found(NamedTuple):
     """The pairs of A/unit."""
 
     pairs: Pairs
+    spare: Pairs
     residuals: Array
+    blur: Array  # How far each value may be from a true one, or from another that ties with it.
+    rounding: Array  # The error of a product with each vector, off the much larger pairs.
     unit: Array
     tol: Array
     steps: Array
@@ -75,9 +90,12 @@ def _find(
         A.shape,
         A.dtype,
         rank,
+        0 if which in (None, "LM") else d - rank if _is_small(A, rank) else _SPARE,
         which or "LA",
         jnp.asarray(eps ** (2 / 3) if limits.tol is None else limits.tol, real),
+        limits.tol is None,
         eps,
+        0.0,
         live,
     )
     lopsided = jnp.bool_(False)
@@ -87,74 +105,103 @@ def _find(
     budget = limits.max_steps * (finite & ~lopsided)
 
     end = _attempts(A, problem, unit, seed, budget)
+    met = end.is_met(problem) & ((end.steps < budget) | ~end.is_refinable(problem))
+    if problem.spare and problem.each:
+        met &= ~end.is_drowned(problem, typical_size(image / unit))
     status = jnp.where(end.steps < budget, Status.STALLED, Status.MAX_STEPS)
-    status = jnp.where(_is_met(problem, end), Status.CONVERGED, status)
+    status = jnp.where(met, Status.CONVERGED, status)
     status = jnp.where(lopsided, Status.NOT_HERMITIAN, status)
-    finite &= jnp.isfinite(end.pairs.values * unit + end.residuals).all()
+    finite &= jnp.isfinite(end.values * unit + end.residuals).all()
     status = jnp.where(finite, status, Status.NONFINITE).astype(jnp.int32)
     poison = jnp.where(finite & ~lopsided, 1, jnp.nan).astype(real)
-    pairs = Pairs(*(part * poison for part in end.pairs))
-    return Found(pairs, end.residuals * poison, unit, problem.tol, end.steps, status)
+    pairs, spare = (
+        Pairs(*(part * poison for part in end.pairs)),
+        end.pairs.columns(slice(rank, None)),
+    )
+    rounding = 8 * epsilon(real) * end.norms
+    blur = rounding + 2 * end.errors
+    return Found(
+        pairs.columns(slice(rank)),
+        spare,
+        end.residuals * poison,
+        blur,
+        rounding,
+        unit,
+        problem.tol,
+        end.steps,
+        status,
+    )
 
 
-class _Attempt(NamedTuple):
-    pairs: Pairs
-    residuals: Array
-    steps: Array
-    doubt: Array  # Whether a more extreme value may have been missed.
-
-
-def _measured(
-    problem: Problem, pairs: Pairs, steps: Any, doubt: Any = False, images: Array | None = None
-) -> _Attempt:
-    values, left, right, _ = pairs
-    residuals = norm((problem.dot(right) if images is None else images) - left * values)
-    if problem.hdot is not None:
-        residuals = jnp.hypot(residuals, norm(problem.hdot(left) - right * values))
-    return _Attempt(pairs, residuals, jnp.int32(steps), jnp.bool_(doubt))
-
-
-def _is_met(problem: Problem, attempt: _Attempt) -> Array:
-    rounding = jnp.minimum(problem.tol, _ROUNDING * problem.eps) * attempt.pairs.norm
-    accept = jnp.maximum(problem.tol * jnp.abs(attempt.pairs.values).max(), rounding)
-    return (attempt.residuals <= accept).all() & ~attempt.doubt
-
-
-def _attempts(A: Operand, problem: Problem, unit: Array, seed: Array, budget: Array) -> _Attempt:
-    (n, d), rank = A.shape, problem.rank
-    dense = not (A.storage.scattered or A.storage.unformed)
-    block = max(rank + 2, 4) if dense else rank
-    room = sizes(rank, block)[1]
-    # Counting multiply-adds, a factorisation overtakes the usual steps at two to three bases.
-    if d <= 2 * room:
-        return _measured(problem, _direct(A, problem, unit), 0)
-    if dense and problem.hdot is not None and _gram_pays(n, d, block, room):
+def _attempts(A: Operand, problem: Problem, unit: Array, seed: Array, budget: Array) -> Attempt:
+    (n, d), rank, block = A.shape, problem.rank, _block(A, problem.rank)
+    direct, dense = _is_small(A, rank), _is_dense(A)
+    if not direct and dense and problem.hdot is not None and _gram_pays(n, d, rank, block):
         first = _by_gram(A, problem, seed, budget)
-    elif not dense and rank > _NARROW:
+    elif not direct and not dense and rank > _NARROW:
         first = _by_narrow_blocks(problem, seed, budget)
     else:
-        real = problem.tol.dtype
-        left, right = (jnp.zeros((side, rank), A.dtype) for side in A.shape)
-        nothing = Pairs(jnp.zeros(rank, real), left, right, jnp.zeros((), real))
-        first = _Attempt(nothing, jnp.zeros(rank, real), jnp.int32(0), jnp.bool_(True))
+        count, zeros = rank + problem.spare, jnp.zeros(rank, problem.tol.dtype)
+        vectors = (jnp.zeros((side, count), A.dtype) for side in A.shape)
+        nothing = Pairs(jnp.zeros(count, zeros.dtype), *vectors)
+        first = Attempt(nothing, zeros, zeros, zeros, zeros[0], jnp.int32(0), jnp.bool_(True))
 
-    def one_round(state: tuple[_Attempt, Array]) -> tuple[_Attempt, Array]:
-        last, own = state[0], streams.subseed(~seed, state[0].steps)
+    def solve(posed: Problem, last: Attempt, deflation: Deflation | None) -> tuple[Pairs, Any]:
+        if direct:
+            M = A.todense() / unit
+            return _direct(M if deflation is None else deflation.matrix(M), problem, A.axes), 0
+        own = streams.subseed(~seed, last.steps)
         start = streams.unit_columns(own, (d, block), A.dtype)
-        start = jnp.where(last.doubt, start, start.at[:, :rank].set(last.pairs.right))
-        pairs, steps, _ = search(problem, own, start, budget - last.steps)
-        pairs = pairs._replace(norm=jnp.fmax(pairs.norm, last.pairs.norm))
-        new = _measured(problem, pairs, last.steps + steps)
-        return new, last.doubt | (new.residuals.max() < last.residuals.max() / 2)
+        known = (deflation or last).pairs.right[:, :rank]
+        start = jnp.where(last.doubt, start, start.at[:, :rank].set(known))
+        return search(posed, own, start, budget - last.steps)[:2]
 
-    def going(state: tuple[_Attempt, Array]) -> Array:
-        return state[1] & ~_is_met(problem, state[0]) & (state[0].steps < budget)
+    def one_round(state: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
+        last = state[0]
+        if problem.each:
+            new = _deflated_round(problem, solve, last)
+        else:
+            pairs, steps = solve(problem, last, None)
+            new = measured(problem, pairs, last.steps + steps)
+        return new, last.doubt | (
+            new.shortfalls(problem).max() < last.shortfalls(problem).max() / 2
+        )
+
+    def going(state: tuple[Attempt, Array]) -> Array:
+        last, gaining = state
+        wanting = ~last.is_met(problem) | last.is_refinable(problem)
+        return gaining & wanting & (last.steps < budget)
 
     return lax.while_loop(going, one_round, (first, jnp.bool_(True)))[0]
 
 
-def _gram_pays(n: int, d: int, block: int, room: int) -> bool:
+def _deflated_round(problem: Problem, solve: Any, last: Attempt) -> Attempt:
+    deflation, rank = last.deflation(problem).polished(problem), problem.rank
+    posed = deflation.applied(problem)
+    clipped, steps = solve(posed, last, deflation)
+    pairs, noise = deflation.restored(clipped, rank), posed.noise * deflation.unit
+    new = measured(problem, pairs, last.steps + steps, deflation=deflation)
+    own = (new.errors, jnp.maximum(clipped.norm * deflation.unit, noise))
+    errors, norms = select(deflation.large[:rank], (last.errors, last.norms), own)
+    return new._replace(errors=errors, norms=norms, noise=noise)
+
+
+def _is_dense(A: Operand) -> bool:
+    return not (A.storage.scattered or A.storage.unformed)
+
+
+def _block(A: Operand, rank: int) -> int:
+    return max(rank + 2, 4) if _is_dense(A) else rank
+
+
+def _is_small(A: Operand, rank: int) -> bool:
+    """Counting multiply-adds, a factorisation overtakes the usual steps at two to three bases."""
+    return A.shape[1] <= 2 * sizes(rank, _block(A, rank))[1]
+
+
+def _gram_pays(n: int, d: int, rank: int, block: int) -> bool:
     """Whether AᴴA fits in the room of the bases, and takes less time than the steps it saves."""
+    room = sizes(rank, block)[1]
 
     def steps(n: int) -> int:
         """In multiply-adds, for the products and for keeping the bases orthogonal."""
@@ -164,29 +211,27 @@ def _gram_pays(n: int, d: int, block: int, room: int) -> bool:
     return d * d <= (n + d) * room and n * d * d / 4 + steps(d) / 2 < steps(n)
 
 
-def _direct(A: Operand, problem: Problem, unit: Array) -> Pairs:
-    M = A.todense() / unit
+def _direct(M: Array, problem: Problem, axes: Axes) -> Pairs:
     if problem.hdot is not None:
-        U, s, V = leading_triplets(M, problem.rank, A.axes)
-        return Pairs(s, U, V, s[0])
+        U, s, V = leading_triplets(M, problem.rank, axes)
+        return Pairs(s, U, V)
     values, V = lapack.eigh((M + adjoint(M)) / 2)
-    order = lax.top_k(SCORES[problem.which](values), problem.rank)[1]
-    return Pairs(values[order], V[:, order], V[:, order], jnp.abs(values).max())
+    return Pairs(values, V, V).columns(in_order(problem, values, problem.rank + problem.spare))
 
 
-def _by_gram(A: Operand, problem: Problem, seed: Array, budget: Array) -> _Attempt:
+def _by_gram(A: Operand, problem: Problem, seed: Array, budget: Array) -> Attempt:
     """AᴴA cannot tell which of the singular values below √eps·σ₁ are the largest."""
     G, info = A.gram()[0], jnp.finfo(A.dtype)
     tol = jnp.maximum(problem.tol / _GRAM_MARGIN, 16 * problem.eps)
-    found = _find(seed, Dense(G), problem.rank, "LA", Limits(tol, budget))
-    (squares, _, V, _), size = found.pairs, diagonal(G).max()
+    found = _find(seed, Dense(G), problem.rank, "LM", Limits(tol, budget))
+    (squares, _, V), size = found.pairs, diagonal(G).max()
     sure = (size > info.tiny / info.eps**2) & (squares[-1] > 100 * info.eps * squares[0])
     U, s, turn = leading_triplets(problem.dot(V), problem.rank, A.axes)
     doubt = ~sure | (found.status != Status.CONVERGED)
-    return _measured(problem, Pairs(s, U, V @ turn, s[0]), 0, doubt)
+    return measured(problem, Pairs(s, U, V @ turn), 0, doubt)
 
 
-def _by_narrow_blocks(problem: Problem, seed: Array, budget: Array) -> _Attempt:
+def _by_narrow_blocks(problem: Problem, seed: Array, budget: Array) -> Attempt:
     """It takes far fewer products, but a value found `_NARROW` times may have more copies."""
     per_step = -(-problem.rank // _NARROW)
     start = streams.unit_columns(seed, (problem.shape[1], _NARROW), problem.dtype)
@@ -194,8 +239,9 @@ def _by_narrow_blocks(problem: Problem, seed: Array, budget: Array) -> _Attempt:
     pairs, blocks, images = search(problem, seed, start, blocks, problem.hdot is None)
     steps = -(-blocks // per_step)
     if images is not None:
+        wanted = pairs.right[:, : problem.rank]
         # New products would add much to a short run, and restarts blur the images of a long one.
-        images = lax.cond(steps <= _USUAL_STEPS, lambda: images, lambda: problem.dot(pairs.right))
-    found = _measured(problem, pairs, steps, images=images)
-    crowded = is_crowded(problem, pairs.values, found.residuals, pairs.norm, _NARROW)
+        images = lax.cond(steps <= _USUAL_STEPS, lambda: images, lambda: problem.dot(wanted))
+    found = measured(problem, pairs, steps, images=images)
+    crowded = is_crowded(problem, found.values, found.residuals, pairs.norm, _NARROW)
     return found._replace(doubt=crowded)

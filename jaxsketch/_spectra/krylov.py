@@ -22,6 +22,7 @@ Map = Callable[[Array], Array]
 _LEAST_BLOCKS = 3  # Before that, a random vector may pass for an eigenvector of a flat bulk.
 _MAX_PASSES = 6
 _MILD = 16  # The condition number of a Gram matrix that one whitening makes the identity.
+_SLACK = 8  # A value's error is about the square of its residual, so this much does it no harm.
 SCORES = {"LM": jnp.abs, "LA": jnp.positive, "SA": jnp.negative}
 
 
@@ -33,25 +34,55 @@ class Problem(NamedTuple):
     shape: tuple[int, ...]
     dtype: Any
     rank: int
+    spare: int  # Pairs to track at the other end of the spectrum, in case they are outliers.
     which: str
     tol: Array
-    eps: float  # Of the products.
+    each: bool  # Whether `tol` is relative to each value, or to the largest.
+    eps: float  # Of the products,
+    noise: Array | float  # whose rounding errors are at least those of a matrix of this norm.
     live: Array | None  # False for coordinates that only pad the vectors, and must stay zero.
+
+    def allowed(self, values: Array) -> Array:
+        """The residuals that meet `tol`."""
+        sizes = jnp.abs(values)
+        return self.tol * (jnp.minimum(sizes.max(), _SLACK * sizes) if self.each else sizes.max())
 
 
 class Pairs(NamedTuple):
-    """A·right = left·diag(values), with the most extreme first."""
+    """A·right = left·diag(values): the wanted ones, most extreme first, then the `spare` ones."""
 
     values: Array
     left: Array
     right: Array
-    norm: Array  # A lower bound on ‖A‖₂.
+
+    @property
+    def norm(self) -> Array:
+        """A lower bound on ‖A‖₂."""
+        return jnp.abs(self.values).max()
+
+    def columns(self, index: Any) -> "Pairs":
+        return Pairs(*(part[..., index] for part in self))
+
+    def joined(self, other: "Pairs") -> "Pairs":
+        return Pairs(*(jnp.concatenate(parts, -1) for parts in zip(self, other, strict=True)))
 
 
-def sizes(rank: int, block: int) -> tuple[int, int]:
+def sizes(rank: int, block: int, spare: int = 0) -> tuple[int, int]:
     """The vectors that a restart keeps, and that a basis holds."""
-    kept = rank + max(block, rank // 2)
+    kept = rank + spare + max(block, rank // 2)
     return kept, kept + block * max(3, -(-max(2 * rank, 32) // block))
+
+
+def in_order(problem: Problem, values: Array, count: int, real: Array | bool = True) -> Array:
+    """The indices of the wanted values, of the spare ones, and then of the next most extreme."""
+    scores, rank = SCORES[problem.which](values), problem.rank
+    near = lax.top_k(jnp.where(real, scores, -jnp.inf), count - problem.spare)[1]
+    if not problem.spare:
+        return near
+    far = lax.top_k(
+        jnp.where(real, -scores, jnp.finfo(scores.dtype).min).at[near].set(-jnp.inf), problem.spare
+    )[1]
+    return jnp.concatenate([near[:rank], far, near[rank:]])
 
 
 class _State(NamedTuple):
@@ -63,7 +94,6 @@ class _State(NamedTuple):
     steps: Array  # The blocks multiplied so far.
     values: Array  # The Ritz values that a restart keeps,
     turns: tuple[Array, ...]  # and their vectors in each basis.
-    norm: Array
     done: Array
 
 
@@ -74,8 +104,8 @@ def search(
 
     It also returns how many it took; and `with_images`, A times the eigenvectors, from those.
     """
-    b, rank, real = start.shape[1], problem.rank, real_dtype(problem.dtype)
-    kept, room = sizes(rank, b)
+    b, rank, count = start.shape[1], problem.rank, problem.rank + problem.spare
+    kept, room = sizes(rank, b, problem.spare)
 
     def step(s: _State) -> _State:
         def put(rows: Array, block: Array) -> Array:
@@ -89,15 +119,15 @@ def search(
             bases, inside = (bases[0], put(bases[1], block)), put(inside, outside)
             block, _, outside = _extend(bases[0], problem.hdot(block.T).T, ~own, s.filled)
         H = lax.dynamic_update_slice_in_dim(s.H, inside, s.filled, 1)
-        values, turns, norm = _ritz(problem, H, s.filled + b, kept)
-        last = lax.dynamic_slice_in_dim(turns[-1][:, :rank], s.filled, b)
-        residuals, norm = jnp.sqrt(abs2(outside @ last).sum(0)), jnp.maximum(norm, s.norm)
-        aim = problem.tol / 2 * jnp.abs(values[:rank]).max()
-        if b < rank:  # A few more steps may tell close values apart, and save a wide search.
-            aim = jnp.where(is_crowded(problem, values[:rank], residuals, norm, b), aim / 100, aim)
-        met = ~(residuals.max() > jnp.maximum(aim, 2 * problem.eps * norm))
-        done = met & (s.filled + b >= rank) & (s.steps + 1 >= _LEAST_BLOCKS)
-        return _State(bases, images, H, s.filled + b, block, s.steps + 1, values, turns, norm, done)
+        values, turns = _ritz(problem, H, s.filled + b, kept)
+        last = lax.dynamic_slice_in_dim(turns[-1][:, :count], s.filled, b)
+        met = _is_met(problem, values[:count], jnp.sqrt(abs2(outside @ last).sum(0)), b)
+        done = (
+            met
+            & (s.filled + b >= (kept if problem.spare else rank))
+            & (s.steps + 1 >= _LEAST_BLOCKS)
+        )
+        return _State(bases, images, H, s.filled + b, block, s.steps + 1, values, turns, done)
 
     def going(s: _State) -> Array:
         return ~s.done & (s.steps < budget)
@@ -127,15 +157,27 @@ def search(
             bases[0][: 2 * b], _masked(start.T, problem.live), seed, jnp.int32(0), problem.live
         )[0],
         steps=jnp.int32(0),
-        values=jnp.zeros(kept, real),
+        values=jnp.zeros(kept, real_dtype(problem.dtype)),
         turns=(jnp.zeros((room, kept), problem.dtype),) * len(bases),
-        norm=jnp.zeros((), real),
         done=jnp.bool_(False),
     )
     end = lax.while_loop(going, cycle, state)
-    left, right = end.bases[-1][:rank].T, end.bases[0][:rank].T
+    left, right = end.bases[-1][:count].T, end.bases[0][:count].T
     images = None if end.images is None else end.images[:rank].T
-    return Pairs(end.values[:rank], left, right, end.norm), end.steps, images
+    return Pairs(end.values[:count], left, right), end.steps, images
+
+
+def _is_met(problem: Problem, values: Array, residuals: Array, block: int) -> Array:
+    """Whether the wanted pairs have converged, and any outliers among the spare ones."""
+    rank, sizes = problem.rank, jnp.abs(values)
+    aim = problem.allowed(values[:rank]).min() / 2
+    if block < rank:  # A few more steps may tell close values apart, and save a wide search.
+        crowded = is_crowded(problem, values[:rank], residuals[:rank], sizes.max(), block)
+        aim = jnp.where(crowded, aim / 100, aim)
+    aim = jnp.maximum(aim, 2 * problem.eps * jnp.maximum(sizes.max(), problem.noise))
+    met = ~(residuals[:rank].max() > aim)
+    outliers = (sizes > 2 * sizes[-1]) & (residuals > jnp.maximum(aim, problem.tol * sizes))
+    return met & ~outliers[rank:].any() if problem.each else met
 
 
 def is_crowded(problem: Problem, values: Array, residuals: Array, norm: Array, block: int) -> Array:
@@ -148,8 +190,8 @@ def is_crowded(problem: Problem, values: Array, residuals: Array, norm: Array, b
     return ((alike.sum(1) >= block) & ~alike[:, -1]).any()
 
 
-def _ritz(problem: Problem, H: Array, filled: Array, kept: int) -> tuple[Array, Any, Array]:
-    """The most extreme values and vectors of the filled part of H, and its norm."""
+def _ritz(problem: Problem, H: Array, filled: Array, kept: int) -> tuple[Array, Any]:
+    """The values and vectors of the filled part of H that a restart keeps."""
     bound = (jnp.abs(H).sum(0) + jnp.abs(H).sum(1)).max()
     size = jnp.where(bound == 0, 1, bound)
     H = H + jnp.diag(jnp.where(jnp.arange(len(H)) < filled, 0, 2 * size))  # Apart from the rest.
@@ -159,9 +201,9 @@ def _ritz(problem: Problem, H: Array, filled: Array, kept: int) -> tuple[Array, 
         left, values, right = lapack.svd(H)
         turns = [right, left]
     real = values < 1.5 * size
-    order = lax.top_k(jnp.where(real, SCORES[problem.which](values), -jnp.inf), kept)[1]
+    order = in_order(problem, values, kept, real)
     values = jnp.where(real & (bound != 0), values, 0)
-    return values[order], tuple(turn[:, order] for turn in turns), jnp.abs(values).max()
+    return values[order], tuple(turn[:, order] for turn in turns)
 
 
 def _masked(rows: Array, live: Array | None) -> Array:

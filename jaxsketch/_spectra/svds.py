@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base import checks
-from jaxsketch._base.numerics import adjoint, epsilon
+from jaxsketch._base.numerics import adjoint
 from jaxsketch._base.program import by_rows, program
 from jaxsketch._base.rules import attach
 from jaxsketch._base.status import HasStatus, Status
-from jaxsketch._linalg.qr import rounding_level
 from jaxsketch._operands.arguments import Op, as_float, as_op
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._spectra.complement import Complement
@@ -77,7 +76,7 @@ def _svds(A: Operand, key: Array, limits: Limits, *, rank: int) -> SvdsResult:
     A, wide = as_float(A), A.shape[0] < A.shape[1]
     T = A.H if wide else A
     found = find(key, lax.stop_gradient(T), rank, None, lax.stop_gradient(limits))
-    s, U, V, _ = found.pairs
+    s, U, V = found.pairs
     U, s, V = attach(_tangent, (U, s, V), (T,), found)
     U, V = (V, U) if wide else (U, V)
     signs, sizes = upright(U), found.residuals * found.unit
@@ -86,15 +85,15 @@ def _svds(A: Operand, key: Array, limits: Limits, *, rank: int) -> SvdsResult:
 
 def _tangent(triplets: Triplets, inputs: Any, tangents: Any, found: Found) -> Triplets:
     (U, s, V), (A,), unit, fixed = triplets, inputs, found.unit, found.pairs.values
-    dA, blur = A.tangent(tangents[0]), rounding_level(fixed) / 2 + 2 * found.residuals
+    dA, blur = A.tangent(tangents[0]), found.blur
     moved = scaled_product(dA.dot, unit, V)
     D = adjoint(U) @ moved
     left, right = rotation(D, s, blur[:, None] + blur)
     moved = moved - U @ D
 
     weight = reciprocal(fixed, 2 * blur)
-    tol = jnp.maximum(found.tol, 64 * epsilon(s.dtype) * fixed[0] * weight)
-    outward = Complement(A, V, s**2, weight**2, unit, tol, squared=True).solve(
+    tol = jnp.maximum(found.tol, 8 * found.rounding * weight)
+    outward = Complement(A, V, U, s**2, weight**2, unit, tol, None).solve(
         scaled_product(dA.hdot, unit, U) * s + scaled_product(A.hdot, unit, moved)
     )
     moved = moved + scaled_product(A.dot, unit, outward)

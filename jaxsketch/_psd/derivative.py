@@ -1,0 +1,114 @@
+"""The derivative of x = M⁺b for a semidefinite M = op + ridge·I, and b in its range.
+
+With P = I − M⁺M, it is dx = M⁺(db − dM x) + P dM M⁺x. The last term keeps x in the range as that
+moves. It is left out unless a probe shows that M is singular.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._base.control import until_all_done, when
+from jaxsketch._base.linear import Rules, linear
+from jaxsketch._base.numerics import norm
+from jaxsketch._base.rules import along
+from jaxsketch._base.status import Status
+from jaxsketch._linalg.pseudoinverse import inverse_if_singular, inverse_tangent
+from jaxsketch._operands.protocol import product_epsilon
+from jaxsketch._psd import units
+from jaxsketch._psd.method import Problem, solve
+
+_DIRECT, _PROJECTING, _PROJECTED, _DONE = range(4)
+
+
+class _Matrix(NamedTuple):
+    """A `pseudoinverse.Hermitian`."""
+
+    problem: Problem
+    singular: Any
+
+    def dot(self, Z: Array) -> Array:
+        return self.problem.dot(Z)
+
+    def inverse(self, H: Array) -> Array:
+        return linear(_RULES, self, H)
+
+
+def tangent(X: Array, inputs: Any, tangents: Any, status: Array) -> Array:
+    """The rule for `attach`, whose inputs are the operand, the ridge, b and the other settings."""
+    (A, ridge, B, settings), (dA, dridge, dB, _) = inputs, tangents
+    problem = dataclasses.replace(settings, A=A, ridge=ridge)
+
+    def image(Z: Array) -> Any:
+        return lambda point: dataclasses.replace(problem, A=point[0], ridge=point[1]).dot(Z)
+
+    H = along(lambda point: point[2] - image(X)(point), (A, ridge, B), (dA, dridge, dB))
+    if dA is None or problem.definite:
+        dX = _Matrix(problem, ridge == 0).inverse(H)
+    else:
+        M = _Matrix(problem, _is_singular(lax.stop_gradient(problem)))
+        outward = along(image(inverse_if_singular(M, X)), (A, ridge), (dA, None))
+        dX = outward + M.inverse(H - M.dot(outward))
+    return dX * jnp.where(status == Status.CONVERGED, 1, jnp.nan).astype(X.dtype)
+
+
+def _to_rounding(problem: Problem, wanted: Array | bool) -> Problem:
+    tol = None if problem.tol is None else jnp.where(wanted, 0, problem.tol)
+    return dataclasses.replace(problem, tol=tol)
+
+
+def _is_singular(problem: Problem) -> Array:
+    def probed() -> Array:
+        z = problem.probes(1)
+        image = problem.dot(z)
+        left = z - solve(_to_rounding(problem, True), image, probe=z).X
+        flat = units.NULL * product_epsilon(problem.A) * norm(image) / norm(z)
+        return units.is_null(problem.dot, left, flat)[0]
+
+    return when(problem.ridge == 0, probed, jnp.bool_(False))
+
+
+def _inverse(M: _Matrix, H: Array) -> Array:
+    """M⁺H, or NaN. A tangent may be rougher than b was, so rounding level will do for `tol`.
+
+    A solve stalls if H has a part in the null space. We then take that out, as H ← M⁺(M H), and
+    solve again. One loop runs all three solves, so that they compile as one.
+    """
+    problem = M.problem
+    if problem.definite:
+        found = solve(problem, H)
+        return jnp.where(found.stable, found.X, jnp.nan)
+
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        stage, B, terms, X = state
+        projecting = (stage == _PROJECTING).any()
+        found = solve(_to_rounding(problem, projecting), B, terms=terms)
+        new = jnp.where(found.stable, found.X, jnp.nan)
+        again = (stage == _DIRECT) & ~found.stable & found.flat & (problem.ridge == 0)
+
+        def image() -> tuple[Array, Array]:
+            return problem.dot(H), units.terms_of(problem.dot, H, problem.probes(2))
+
+        B, terms = when(again, image, (jnp.where(stage == _PROJECTING, new, 0), 4 * jnp.abs(H)))
+        going = again | (stage == _PROJECTING)
+        return jnp.where(going, stage + 1, _DONE), B, terms, jnp.where(stage == _DONE, X, new)
+
+    start = (jnp.full(H.shape[1], _DIRECT, jnp.int32), H, jnp.abs(H), jnp.zeros_like(H))
+    return until_all_done(lambda state: state[0] != _DONE, step, start)[3]
+
+
+def _transposed(M: _Matrix, H: Array) -> Array:
+    """By the adjoint itself, so that a matrix that is not quite Hermitian gets its own gradient."""
+    flipped = dataclasses.replace(M.problem, flipped=not M.problem.flipped)
+    return M._replace(problem=flipped).inverse(H.conj()).conj()
+
+
+def _inverse_tangent(M: _Matrix, dM: _Matrix, H: Array, Y: Array) -> Array:
+    if M.problem.definite:
+        return -M.inverse(along(lambda M: M.dot(Y), M, dM))
+    return inverse_tangent(M, dM, H, Y)
+
+
+_RULES = Rules(_inverse, _transposed, _inverse_tangent)
