@@ -15,7 +15,7 @@ from jaxsketch._lstsq.lstsq import lstsq
 from jaxsketch._lstsq.preconditioner import Preconditioner, preconditioner
 from jaxsketch._lstsq.result import LstsqResult
 from jaxsketch._lstsq.sketched import SketchedResult, ridge_layer, sketch_and_solve
-from jaxsketch._operands.operator import Operator, operator
+from jaxsketch._operators.operator import Operator, operator
 from jaxsketch._psd.solve import SolveResult, solve_psd
 from jaxsketch._sketches.dense import achlioptas, gaussian, orthogonal, rademacher
 from jaxsketch._sketches.families import FAMILIES

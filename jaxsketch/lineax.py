@@ -11,21 +11,21 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsketch._base import checks
-from jaxsketch._base.machines import when_lowered
 from jaxsketch._base.numerics import real_dtype, scale_targets, target_scale
-from jaxsketch._base.program import program
 from jaxsketch._base.status import Status
-from jaxsketch._lstsq import unfactored
-from jaxsketch._lstsq.derivative import Data
+from jaxsketch._compiler.machines import when_lowered
+from jaxsketch._compiler.program import program
+from jaxsketch._inputs.arguments import as_float, as_matrix, as_op
+from jaxsketch._lstsq.data import Data, Limits
+from jaxsketch._lstsq.factored.plan import Plan, formed, needs_no_factor, planner
+from jaxsketch._lstsq.factored.problem import Problem, Setup
+from jaxsketch._lstsq.factored.solver import MAX_STEPS, solve
+from jaxsketch._lstsq.factored.start import first_factor
+from jaxsketch._lstsq.factored.tall import Tall
+from jaxsketch._lstsq.factored.wide import Wide
+from jaxsketch._lstsq.lsmr import fit as lsmr
 from jaxsketch._lstsq.lstsq import Options, least_squares
-from jaxsketch._lstsq.plan import Plan, formed, needs_no_factor, planner
-from jaxsketch._lstsq.problem import Problem, Setup
 from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
-from jaxsketch._lstsq.solver import Solution, solve
-from jaxsketch._lstsq.start import first_factor
-from jaxsketch._lstsq.tall import Tall
-from jaxsketch._lstsq.wide import Wide
-from jaxsketch._operands.arguments import as_float, as_matrix, as_op
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operands.wide import by_columns, with_even_columns
 from jaxsketch._sketches.sketch import Family, check_family
@@ -158,10 +158,6 @@ def _setup(plan: Plan, key: Array, problem: Problem) -> Setup:
     return first_factor(key, problem, None, plan)[0]
 
 
-def _solution(plan: Plan, key: Array, problem: Problem, B: Array, setup: Setup) -> Solution:
-    return solve(key, problem, B, (setup, None), plan)
-
-
 @program
 def _solve(
     T: Operand,
@@ -176,9 +172,12 @@ def _solve(
     B, ridge = b[:, None], jnp.zeros((), real_dtype(T.dtype))
     if setup is None:
         data, options = Data(T.H if wide else T, B, ridge, None), Options(method="lsmr")
-        return first_column(least_squares(data, key, options, max_steps=unfactored.MAX_STEPS))
+        return first_column(least_squares(data, key, options, max_steps=lsmr.MAX_STEPS))
     problem = Wide.of(T.H, ridge) if wide else Tall(T, ridge)
     B = B if wide else jnp.pad(B, ((0, T.shape[0] - len(B)), (0, 0)))
     scale, plans = target_scale(B), planner(T, 1, family=sketch, m=m)
-    solution = when_lowered(plans, _solution, key, problem, scale_targets(B, scale), setup)
-    return first_column(report(from_solution(solution), scale))
+    limits = Limits.for_products(T, None, MAX_STEPS)
+    solution = when_lowered(
+        plans, solve, key, problem, scale_targets(B, scale), limits, (setup, None)
+    )
+    return first_column(report(from_solution(solution, limits), scale))

@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._base import checks
-from jaxsketch._base.machines import home
 from jaxsketch._base.numerics import real_dtype, working_dtype
-from jaxsketch._base.program import arithmetic, program
-from jaxsketch._lstsq.plan import make_plan
+from jaxsketch._compiler.machines import home
+from jaxsketch._compiler.program import arithmetic, program
+from jaxsketch._inputs import blocks, underflow
+from jaxsketch._lstsq.data import Limits
+from jaxsketch._lstsq.factored.plan import make_plan
+from jaxsketch._lstsq.factored.solver import MAX_STEPS, solve
+from jaxsketch._lstsq.factored.start import first_factor
+from jaxsketch._lstsq.factored.tall import Tall
 from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
-from jaxsketch._lstsq.solver import solve
-from jaxsketch._lstsq.start import first_factor
-from jaxsketch._lstsq.tall import Tall
-from jaxsketch._operands import blocks, underflow
-from jaxsketch._operands.on_disk import OnDisk, add_sketch
+from jaxsketch._operands.on_disk import Progress, accumulate, add_sketch
 from jaxsketch._sketches.sketch import Sketch, check_fits
 
 __all__ = ["lstsq", "sketch"]
@@ -52,7 +53,7 @@ def sketch(
     *,
     block_rows: int | None = None,
     start: int | None = None,
-    progress: blocks.Progress | None = None,
+    progress: Progress | None = None,
 ) -> Array:
     """`S @ A` in one pass over the rows of A.
 
@@ -85,7 +86,7 @@ def sketch(
     shape = (rows, *first.shape[1:])
     zero, S = jnp.zeros((S.shape[0], width), S._result_dtype(dtype)), _drawn(S, dtype=dtype)
     tally = underflow.Tally()
-    total = blocks.accumulate(
+    total = accumulate(
         lambda total, block, at: add_sketch(total, S, block, np.int32(offset + at)),
         zero,
         blocks.equal_blocks(
@@ -108,7 +109,7 @@ def lstsq(
     ridge: float = 0.0,
     block_rows: int | None = None,
     m: int | None = None,
-    progress: blocks.Progress | None = None,
+    progress: Progress | None = None,
 ) -> LstsqResult:
     """`jsk.lstsq` on data that stays on disk: the same solver, each step being one pass.
 
@@ -130,9 +131,9 @@ def lstsq(
         >>> np.float64(result.x).round(3).tolist()
         [1.0, 2.0]
     """
-    key, ridge = checks.key(key), checks.nonnegative("ridge", ridge)
+    key, ridge, tally = checks.key(key), checks.nonnegative("ridge", ridge), underflow.Tally()
     with jax.debug_nans(False), jax.debug_infs(False):
-        source = OnDisk.open(A, b, block_rows, progress)
+        source = blocks.as_on_disk(A, b, block_rows, progress, tally)
     (n, d), k = source.shape, len(source.scale)
     plan = make_plan(home(), source, k, m=None if m is None else checks.integer("m", m, low=d))
     if m is None and n > checks.MAX_SIZE:  # Too many rows for a sketch to address, but not a sum.
@@ -148,8 +149,9 @@ def lstsq(
         targets = jax.ShapeDtypeStruct((n, k), source.dtype)
         problem = Tall(source, jnp.asarray(ridge, real_dtype(source.dtype)))
         start = first_factor(key, problem, targets, plan)
-        (underflow.check_whole if ridge else underflow.check_columns)("A", source.tally.found)
-        found = from_solution(solve(key, problem, targets, start, plan))
+        (underflow.check_whole if ridge else underflow.check_columns)("A", tally.found)
+        limits = Limits(None, MAX_STEPS)
+        found = from_solution(solve(plan, key, problem, targets, limits, start), limits)
     return _reported(found, source.scale, vector=len(b.shape) == 1)
 
 

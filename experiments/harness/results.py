@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxsketch as jsk
-from jaxsketch._base.machines import home
+from jaxsketch._compiler.machines import home
 from jaxsketch._kernels import library
 from jaxsketch._kernels.dispatch import is_native
 

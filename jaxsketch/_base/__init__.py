@@ -1,1 +1,1 @@
-"""Checks, dtypes and norms, statuses, the jit wrapper, and workarounds for the compiler."""
+"""What every algorithm says: checks, arrays from users' data, numerics and statuses."""

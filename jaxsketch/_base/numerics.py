@@ -45,6 +45,11 @@ def divide(top: Any, bottom: Array) -> Array:
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
 
+def ratio(top: Array, bottom: Array) -> Array:
+    """top / bottom, where 0/0 is 0 and any other x/0 is infinite."""
+    return jnp.where(top == 0, 0, top / bottom)
+
+
 def root(x: Array) -> Array:
     """√x, with derivative 0 instead of NaN at 0."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

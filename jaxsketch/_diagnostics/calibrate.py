@@ -11,7 +11,7 @@ from jaxsketch._base import checks
 from jaxsketch._base.transfers import own_transfers
 from jaxsketch._diagnostics.curve import Measure, clopper_pearson, count_failures, sampler
 from jaxsketch._diagnostics.measures import distortion
-from jaxsketch._operands.arguments import Matrix
+from jaxsketch._inputs.arguments import Matrix
 from jaxsketch._sketches.sketch import Family
 
 _FAILURES_PER_CHUNK = 8  # Expected at a rate of δ. Trials run in chunks, one program per m.

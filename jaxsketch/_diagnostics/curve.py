@@ -11,12 +11,12 @@ from jax import Array
 from scipy import special
 
 from jaxsketch._base import checks
+from jaxsketch._base.conversion import as_array
 from jaxsketch._base.transfers import own_transfers
 from jaxsketch._diagnostics.measures import distortion, subspace_distortion
 from jaxsketch._diagnostics.monte_carlo import monte_carlo
-from jaxsketch._operands import underflow
-from jaxsketch._operands.arguments import Matrix, as_columns
-from jaxsketch._operands.conversion import as_array
+from jaxsketch._inputs import underflow
+from jaxsketch._inputs.arguments import Matrix, as_columns
 from jaxsketch._sketches.sketch import Family, Sketch, check_family, draw
 
 Measure = Callable[[Sketch, Any], Array]

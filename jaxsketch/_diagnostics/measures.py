@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.control import when
 from jaxsketch._base.numerics import abs2, binary_scale, divide, norm, root
-from jaxsketch._base.program import program
-from jaxsketch._base.xla import keep_row_major
+from jaxsketch._compiler.control import when
+from jaxsketch._compiler.program import program
+from jaxsketch._compiler.xla import keep_row_major
+from jaxsketch._inputs import underflow
+from jaxsketch._inputs.arguments import Matrix, as_columns, as_float, check_filled
 from jaxsketch._linalg.basis import orthonormal_basis
-from jaxsketch._operands import underflow
-from jaxsketch._operands.arguments import Matrix, as_columns, as_float, check_filled
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.sketch import Sketch, check_fits

@@ -12,10 +12,11 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxsketch._base import checks, lapack
-from jaxsketch._base.machines import CPU, TPU, Machine, by_platform, later_p
-from jaxsketch._base.program import as_pytree
+from jaxsketch._base import checks
 from jaxsketch._base.transfers import own_transfers
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.machines import CPU, TPU, Machine, by_platform, later_p
+from jaxsketch._compiler.program import as_pytree
 
 T = TypeVar("T")
 

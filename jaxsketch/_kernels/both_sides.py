@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsketch._base.program import arithmetic
+from jaxsketch._compiler.program import arithmetic
 
 _both_p = Primitive("jaxsketch_both_sides")
 _both_p.multiple_results = True

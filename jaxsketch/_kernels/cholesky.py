@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxsketch._base import lapack
+from jaxsketch._compiler import lapack
 from jaxsketch._kernels.dispatch import kernel
 
 _SMALL = 512  # Beyond this, LAPACK's blocks and threads pay.

@@ -15,9 +15,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsketch._base import machines
-from jaxsketch._base.batches import batch_first, over_batch
-from jaxsketch._base.program import arithmetic, current_precision
+from jaxsketch._compiler import machines
+from jaxsketch._compiler.batches import batch_first, over_batch
+from jaxsketch._compiler.program import arithmetic, current_precision
 from jaxsketch._kernels import library
 
 F = TypeVar("F", bound=Callable[..., Any])

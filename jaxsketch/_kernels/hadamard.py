@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._base.machines import Machine, by_platform
 from jaxsketch._base.numerics import real_dtype
-from jaxsketch._base.tiles import TILE_BYTES, fold_grid
+from jaxsketch._compiler.machines import Machine, by_platform
+from jaxsketch._compiler.tiles import TILE_BYTES, fold_grid
 from jaxsketch._kernels.dispatch import kernel
 from jaxsketch._kernels.threefry import indices, signs, to_sign
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base.numerics import abs2, adjoint
-from jaxsketch._base.tiles import dense_tiling, sum_tiles
+from jaxsketch._compiler.tiles import dense_tiling, sum_tiles
 from jaxsketch._kernels.dispatch import kernel
 
 T = TypeVar("T")

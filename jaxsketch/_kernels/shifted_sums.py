@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._base.machines import by_platform
 from jaxsketch._base.numerics import real_dtype
-from jaxsketch._base.tiles import fold_grid, take_rows
-from jaxsketch._base.xla import stored
+from jaxsketch._compiler.machines import by_platform
+from jaxsketch._compiler.tiles import fold_grid, take_rows
+from jaxsketch._compiler.xla import stored
 from jaxsketch._kernels.dispatch import kernel
 from jaxsketch._kernels.hashed_sums import stage_divmod, stages
 from jaxsketch._kernels.threefry import indices, to_sign

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base.machines import by_platform
-from jaxsketch._base.tiles import Tiling, fold_tiles, sum_over_starts, tiling
+from jaxsketch._compiler.machines import by_platform
+from jaxsketch._compiler.tiles import Tiling, fold_tiles, sum_over_starts, tiling
 from jaxsketch._kernels.dispatch import kernel
 from jaxsketch._kernels.products import RUN, gram
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._base.xla import stored
+from jaxsketch._compiler.xla import stored
 from jaxsketch._kernels.dispatch import kernel
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base.rules import change
+from jaxsketch._compiler.rules import change
 from jaxsketch._l1.simplex import edges
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.padding import rows_to_keep, wiped

@@ -7,12 +7,12 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import abs2, real_dtype
-from jaxsketch._base.program import program
+from jaxsketch._compiler.program import program
+from jaxsketch._inputs.arguments import Matrix, as_float, as_span
 from jaxsketch._kernels import threefry
 from jaxsketch._linalg.basis import Basis, orthonormal_basis
 from jaxsketch._linalg.factor import from_rows
 from jaxsketch._linalg.leverage import iterate_lewis
-from jaxsketch._operands.arguments import Matrix, as_float, as_span
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches import streams

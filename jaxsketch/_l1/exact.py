@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.control import select, when
 from jaxsketch._base.numerics import abs2, binary_scale, divide, epsilon
 from jaxsketch._base.status import Status
-from jaxsketch._base.tiles import take_rows
+from jaxsketch._compiler.control import select, when
+from jaxsketch._compiler.tiles import take_rows
 from jaxsketch._l1 import simplex
 from jaxsketch._l1.interior_point import Fit, pinball, row_gaps
 from jaxsketch._l1.pooling import fit_pooled

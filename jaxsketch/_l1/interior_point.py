@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base import lapack
-from jaxsketch._base.control import select
 from jaxsketch._base.numerics import epsilon
-from jaxsketch._base.xla import diagonal, identity
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.control import select
+from jaxsketch._compiler.xla import diagonal, identity
 
 _MAX_STEPS = 100  # By then the simplex method is the quicker way on.
 _TO_BOUNDARY = 0.9995

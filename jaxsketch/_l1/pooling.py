@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.control import when
 from jaxsketch._base.numerics import epsilon
+from jaxsketch._compiler.control import when
 from jaxsketch._kernels import threefry
 from jaxsketch._l1.interior_point import Fit, Tiebreak, interior_point
 from jaxsketch._operands.dense import Dense

@@ -11,16 +11,16 @@ from jax.core import Tracer
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import binary_scale, scale_rows
-from jaxsketch._base.program import program
-from jaxsketch._base.rules import attach
 from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._compiler.program import program
+from jaxsketch._compiler.rules import attach
+from jaxsketch._inputs import underflow
+from jaxsketch._inputs.arguments import Matrix, as_float, as_system, as_weights, check_filled
 from jaxsketch._l1.derivative import Vertex, tangent
 from jaxsketch._l1.embedding import lewis_sample
 from jaxsketch._l1.exact import Solution, duality_gap, solve_exactly
 from jaxsketch._l1.interior_point import pinball
 from jaxsketch._linalg.basis import Basis, orthonormal_basis
-from jaxsketch._operands import underflow
-from jaxsketch._operands.arguments import Matrix, as_float, as_system, as_weights, check_filled
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 

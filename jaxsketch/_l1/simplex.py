@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base import lapack
-from jaxsketch._base.control import select
 from jaxsketch._base.numerics import divide, epsilon
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.control import select
 from jaxsketch._kernels import threefry
 from jaxsketch._l1.selection import weighted_threshold
 from jaxsketch._operands.dense import Dense

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base import lapack
-from jaxsketch._base.control import rarely
 from jaxsketch._base.numerics import divide, epsilon
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.control import rarely
 from jaxsketch._linalg import factor
 from jaxsketch._linalg.resolve import resolve
 from jaxsketch._operands.dense import Dense

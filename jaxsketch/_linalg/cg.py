@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base.control import until_all_done
 from jaxsketch._base.numerics import abs2
+from jaxsketch._compiler.control import until_all_done
 
 Map = Callable[[Array], Array]
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._base import lapack
-from jaxsketch._base.control import rarely, until_all_done, when
 from jaxsketch._base.numerics import abs2, adjoint, epsilon, norm
-from jaxsketch._base.tiles import tile_size
-from jaxsketch._base.xla import diagonal, identity, keep_row_major, short_sums
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.control import rarely, until_all_done, when
+from jaxsketch._compiler.tiles import tile_size
+from jaxsketch._compiler.xla import diagonal, identity, keep_row_major, short_sums
 from jaxsketch._kernels import products
 from jaxsketch._kernels.cholesky import inverse_factor
 from jaxsketch._operands.dense import Dense

@@ -6,14 +6,15 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base import checks, lapack
-from jaxsketch._base.control import when
+from jaxsketch._base import checks
 from jaxsketch._base.numerics import abs2, divide, epsilon, root
-from jaxsketch._base.program import by_rows, program
-from jaxsketch._base.rules import change
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.control import when
+from jaxsketch._compiler.program import by_rows, program
+from jaxsketch._compiler.rules import change
+from jaxsketch._inputs.arguments import Matrix, as_float, as_span
 from jaxsketch._linalg import factor
 from jaxsketch._linalg.basis import Basis, inverse_root, orthonormal_basis, whitener
-from jaxsketch._operands.arguments import Matrix, as_float, as_span
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches import streams

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base.numerics import adjoint, binary_scale
-from jaxsketch._base.program import by_rows, program
-from jaxsketch._operands.arguments import Matrix, as_columns, as_float, as_matrix
+from jaxsketch._compiler.program import by_rows, program
+from jaxsketch._inputs.arguments import Matrix, as_columns, as_float, as_matrix
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.sketch import Sketch, check_fits
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base import lapack
-from jaxsketch._base.control import when
 from jaxsketch._base.numerics import abs2, adjoint, binary_scale, epsilon
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.control import when
 from jaxsketch._linalg.factor import RANK_CUTOFF, Factor
 from jaxsketch._linalg.qr import phase
 from jaxsketch._operands.protocol import Operand, Rows

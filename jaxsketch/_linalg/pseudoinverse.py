@@ -5,7 +5,7 @@ from typing import Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base.rules import along
+from jaxsketch._compiler.rules import along
 
 
 class Hermitian(Protocol):

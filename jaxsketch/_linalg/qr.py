@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxsketch._base import lapack
-from jaxsketch._base.control import rarely
-from jaxsketch._base.mesh import Axes, device_count, mesh_of
 from jaxsketch._base.numerics import adjoint, binary_scale, epsilon
-from jaxsketch._base.rules import attach
-from jaxsketch._base.xla import keep_row_major
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.control import rarely
+from jaxsketch._compiler.mesh import Axes, device_count, mesh_of
+from jaxsketch._compiler.rules import attach
+from jaxsketch._compiler.sharding import per_device
+from jaxsketch._compiler.xla import keep_row_major
 from jaxsketch._kernels.cholesky import inverse_factor
 from jaxsketch._kernels.products import adjoint_times, gram
 from jaxsketch._linalg.factor import from_gram
-from jaxsketch._operands.sharding import per_device
 
 _MILD = 1e3  # A condition number.
 _LARGE = 2**16  # Entries from which a second route is worth compiling.

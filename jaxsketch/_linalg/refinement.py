@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base.control import until_all_done
 from jaxsketch._base.numerics import abs2
 from jaxsketch._base.status import Status
+from jaxsketch._compiler.control import until_all_done
 from jaxsketch._linalg.cg import Map, Run, conjugate_gradients
 
 ACCEPT = 8  # In eps: the normwise backward error that will do by default.

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base import lapack
 from jaxsketch._base.numerics import adjoint, divide, epsilon
-from jaxsketch._base.xla import diagonal, identity
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.xla import diagonal, identity
 from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, from_svd, scale_of
 from jaxsketch._operands.protocol import Operand, Rows
 

@@ -11,23 +11,24 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxsketch._base import checks
-from jaxsketch._base.machines import when_lowered
-from jaxsketch._base.mesh import spec_of
 from jaxsketch._base.numerics import real_dtype, scale_rows, scale_targets, target_scale
-from jaxsketch._base.program import program
-from jaxsketch._lstsq import unfactored, unfactored_derivative
-from jaxsketch._lstsq.derivative import Data, differentiable
-from jaxsketch._lstsq.iterations import METHODS
-from jaxsketch._lstsq.plan import Plan, formed, needs_no_factor, planner
+from jaxsketch._compiler.machines import when_lowered
+from jaxsketch._compiler.mesh import spec_of
+from jaxsketch._compiler.program import program
+from jaxsketch._inputs import underflow
+from jaxsketch._inputs.arguments import Op, as_float, as_posed, as_weights
+from jaxsketch._lstsq.data import Data, Limits
+from jaxsketch._lstsq.factored.derivative import differentiable
+from jaxsketch._lstsq.factored.iterations import METHODS
+from jaxsketch._lstsq.factored.plan import Plan, formed, needs_no_factor, planner
+from jaxsketch._lstsq.factored.problem import Problem, Setup, set_up
+from jaxsketch._lstsq.factored.solver import MAX_STEPS, solve
+from jaxsketch._lstsq.factored.tall import Tall
+from jaxsketch._lstsq.factored.wide import Wide
+from jaxsketch._lstsq.lsmr import derivative as lsmr_derivative
+from jaxsketch._lstsq.lsmr import fit as lsmr
 from jaxsketch._lstsq.preconditioner import Preconditioner
-from jaxsketch._lstsq.problem import Problem, Setup, set_up
 from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
-from jaxsketch._lstsq.solver import MAX_STEPS, Solution, solve
-from jaxsketch._lstsq.start import first_factor
-from jaxsketch._lstsq.tall import Tall
-from jaxsketch._lstsq.wide import Wide
-from jaxsketch._operands import underflow
-from jaxsketch._operands.arguments import Op, as_float, as_posed, as_weights
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operands.wide import by_columns, with_even_columns
@@ -102,7 +103,7 @@ def lstsq(
         _check_preconditioner(preconditioner, A, B, sketch is None and m is None)
     ridge = underflow.check_fit("A", A, checks.real_scalar("ridge", ridge))
     if max_steps is None:
-        max_steps = unfactored.MAX_STEPS if method == "lsmr" else MAX_STEPS
+        max_steps = lsmr.MAX_STEPS if method == "lsmr" else MAX_STEPS
     result = _lstsq(
         Data(A, B, ridge, as_weights(weights, A.shape[0])),
         key,
@@ -188,15 +189,15 @@ def least_squares(
     A, B = A if roots is None else A.scaled(roots), scale_rows(B, roots)
     tol = None if tol is None else tol.astype(real)
     if options.method == "lsmr":
-        goal = unfactored.goal_for(A, tol, max_steps)
-        scaling = unfactored.scaling_of(key, A, ridge, goal)
-        found = unfactored.fit(A, B, ridge, scaling, goal)
-        values = unfactored_derivative.differentiable(data, found, scaling, goal)
+        goal = lsmr.goal_for(A, tol, max_steps)
+        scaling = lsmr.scaling_of(key, A, ridge, goal)
+        found = lsmr.fit(A, B, ridge, scaling, goal)
+        values = lsmr_derivative.differentiable(data, found, scaling, goal)
         return report(LstsqResult(*values, found.error, jnp.int32(-1), *found[2:]), scale)
-    problem = Wide.of(by_columns(formed(A)), ridge) if wide else Tall(formed(A), ridge)
-    return report(
-        _with_a_factor(data, key, problem, B, options, tol, max_steps, preconditioner), scale
-    )
+    A = formed(A)
+    limits = Limits.for_products(A, tol, max_steps)
+    problem = Wide.of(by_columns(A), ridge) if wide else Tall(A, ridge)
+    return report(_with_a_factor(data, key, problem, B, options, limits, preconditioner), scale)
 
 
 def _is_wide(A: Operand, options: Options, preconditioner: Preconditioner | None) -> bool:
@@ -206,30 +207,26 @@ def _is_wide(A: Operand, options: Options, preconditioner: Preconditioner | None
     return factors and d > (n if by_rows else max(2 * n, _NARROW))
 
 
-def _factor_and_solve(plan: Plan, key: Array, problem: Problem, B: Array, *limits: Any) -> Solution:
-    return solve(key, problem, B, first_factor(key, problem, B, plan), plan, *limits)
-
-
 def _with_a_factor(
     data: Data,
     key: Array,
     problem: Problem,
     B: Array,
     options: Options,
-    tol: Array | None,
-    max_steps: Array | int,
+    limits: Limits,
     preconditioner: Preconditioner | None,
 ) -> LstsqResult:
     """`problem` and B are weighted, and have no derivative."""
     (n, d), (family, m, method, layer) = data.A.shape, options
     if preconditioner is None:
         plans = planner(problem.T, B.shape[1], method=method, family=family, m=m, solves=1 + layer)
-        solution = when_lowered(plans, _factor_and_solve, key, problem, B, tol, max_steps)
+        solution = when_lowered(plans, solve, key, problem, B, limits)
     else:
         plan, setup = Plan("sketch", foreign=True, method=method), _reuse(preconditioner, B.dtype)
-        solution = solve(key, problem, B, (setup, None), plan, tol, max_steps)
+        solution = solve(plan, key, problem, B, limits, (setup, None))
 
-    result, (X, residual_norm) = from_solution(solution), differentiable(data, problem, solution)
+    result = from_solution(solution, limits)
+    X, residual_norm = differentiable(data, problem, solution, result.status)
     # The ridge rows fill the d − n directions that the adjoint of a wide A never saw.
     filled = jnp.where(problem.ridge > 0, d - n, 0).astype(jnp.int32)
     rank = result.rank + filled if isinstance(problem, Wide) else result.rank

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base import checks
-from jaxsketch._base.control import rarely, when
 from jaxsketch._base.numerics import epsilon, norm, real_dtype
-from jaxsketch._base.program import program
 from jaxsketch._base.status import HasStatus, Status
 from jaxsketch._base.transfers import own_transfers
+from jaxsketch._compiler.control import rarely, when
+from jaxsketch._compiler.program import program
+from jaxsketch._inputs import underflow
+from jaxsketch._inputs.arguments import Matrix, as_filled_matrix, as_float
 from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, from_gram, from_rows, scale_of
-from jaxsketch._lstsq.start import expected_distortion, real_rows
-from jaxsketch._operands import underflow
-from jaxsketch._operands.arguments import Matrix, as_filled_matrix, as_float
+from jaxsketch._lstsq.factored.start import expected_distortion, real_rows
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.sketch import Sketch, check_fits

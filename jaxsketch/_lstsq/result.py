@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._base.status import HasStatus, Status
-from jaxsketch._lstsq.solver import Solution
+from jaxsketch._lstsq.data import Limits
+from jaxsketch._lstsq.factored.refinement import Solution
 
 
 @jax.tree_util.register_dataclass
@@ -48,10 +49,10 @@ def report(found: LstsqResult, scale: Array) -> LstsqResult:
     )
 
 
-def from_solution(solution: Solution) -> LstsqResult:
+def from_solution(solution: Solution, limits: Limits) -> LstsqResult:
     """The result for scaled targets, with the steps of each, which `report` takes."""
-    setup, iterate, error, residual_norm, steps, status = solution
-    return LstsqResult(iterate[0], residual_norm, error, setup.P.rank, steps, status)
+    setup, (X, *_), error, residual_norm, steps, _ = solution
+    return LstsqResult(X, residual_norm, error, setup.P.rank, steps, solution.status(limits))
 
 
 def first_column(result: LstsqResult) -> LstsqResult:

@@ -11,16 +11,16 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import norm
-from jaxsketch._base.program import by_rows, program
 from jaxsketch._base.status import HasStatus, Status
 from jaxsketch._base.transfers import own_transfers
+from jaxsketch._compiler.program import by_rows, program
+from jaxsketch._inputs import underflow
+from jaxsketch._inputs.arguments import Matrix, as_columns, as_float, as_system
 from jaxsketch._linalg.factor import scale_of
-from jaxsketch._lstsq.derivative import Data
+from jaxsketch._lstsq.data import Data
+from jaxsketch._lstsq.factored.start import real_rows
 from jaxsketch._lstsq.lstsq import Options, least_squares
 from jaxsketch._lstsq.preconditioner import sketch_status
-from jaxsketch._lstsq.start import real_rows
-from jaxsketch._operands import underflow
-from jaxsketch._operands.arguments import Matrix, as_columns, as_float, as_system
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.sketch import Sketch, check_fits

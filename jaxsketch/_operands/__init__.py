@@ -1,1 +1,1 @@
-"""The `Operand` protocol, a module for each kind of matrix, and the way in for users' data."""
+"""The `Operand` protocol, and a module for each kind of stored matrix."""

@@ -9,15 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._base.mesh import Axes, device_count, mesh_of
 from jaxsketch._base.numerics import abs2, norm, scale_rows
-from jaxsketch._base.tiles import TILE_BYTES, dense_tiling, sum_tiles, take_rows, tiling
+from jaxsketch._compiler.mesh import Axes, device_count, mesh_of
+from jaxsketch._compiler.sharding import device_index, in_shares, sum_over_devices
+from jaxsketch._compiler.tiles import (
+    TILE_BYTES,
+    dense_tiling,
+    sum_over_starts,
+    sum_tiles,
+    take_rows,
+    tiling,
+)
 from jaxsketch._kernels import products
 from jaxsketch._kernels.both_sides import both_sides
 from jaxsketch._kernels.products import RUN
-from jaxsketch._operands.norms import norms_in_one_pass
+from jaxsketch._operands.passes import norms_in_one_pass
 from jaxsketch._operands.protocol import Operand, Sketcher, Storage, Sum
-from jaxsketch._operands.sharding import device_index, in_shares, sum_over_devices
+from jaxsketch._operands.view import View
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +51,7 @@ class Dense:
 
     @property
     def H(self) -> Operand:
-        return self._view().H if self._is_large or self.axes else self.T.conj()
+        return View(self).H if self._is_large or self.axes else self.T.conj()
 
     @property
     def storage(self) -> Storage:
@@ -63,7 +71,7 @@ class Dense:
 
     def scaled(self, factors: Array) -> Operand:
         if self._is_large:
-            return self._view().scaled(factors)
+            return View(self).scaled(factors)
         return dataclasses.replace(self, data=scale_rows(self.data, factors))
 
     def tangent(self, change: "Dense") -> "Dense":
@@ -180,7 +188,14 @@ class Dense:
         """Whether a copy would matter."""
         return self.data.size * self.dtype.itemsize > TILE_BYTES
 
-    def _view(self) -> Operand:
-        from jaxsketch._operands.view import View  # Its tiles are `Dense` in turn.
 
-        return View(self)
+def sum_row_blocks(
+    A: Operand, size: int, term: Callable[..., Sum], B: Any, args: Any, dense: bool
+) -> Sum:
+    """`sum_blocks`, through the `row_block`s of this size."""
+
+    def block_term(start: Array | int) -> Sum:
+        part = None if B is None else take_rows(B, start + jnp.arange(size))
+        return Dense(A.row_block(start, size)).sum_blocks(term, part, *args, dense=dense)
+
+    return sum_over_starts(block_term, A.shape[0], size)

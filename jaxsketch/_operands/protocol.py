@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from jax import Array
 
-from jaxsketch._base.mesh import Axes
 from jaxsketch._base.numerics import epsilon
+from jaxsketch._compiler.mesh import Axes
 
 Sum = TypeVar("Sum")
 

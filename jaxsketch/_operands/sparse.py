@@ -1,7 +1,6 @@
 """A sparse operand. We accept BCOO, BCSR and scipy.sparse, and do all the arithmetic here."""
 
 import dataclasses
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import checks
-from jaxsketch._base.machines import Machine, by_platform
-from jaxsketch._base.mesh import Axes
 from jaxsketch._base.numerics import abs2, scale_rows
-from jaxsketch._base.tiles import fold_tiles, tiling
+from jaxsketch._compiler.machines import Machine, by_platform
+from jaxsketch._compiler.mesh import Axes
+from jaxsketch._compiler.tiles import fold_tiles, tiling
 from jaxsketch._kernels.sparse import CHUNK, densified, rows_to_densify, sparse_gram, sparse_times
-from jaxsketch._operands.dense import Dense
-from jaxsketch._operands.norms import norms_in_one_pass
-from jaxsketch._operands.passes import sum_row_blocks
+from jaxsketch._operands.dense import Dense, sum_row_blocks
+from jaxsketch._operands.passes import norms_in_one_pass
 from jaxsketch._operands.protocol import Sketcher, Storage, Sum
 
 
@@ -145,12 +143,6 @@ class Sparse:
         return by_platform(
             self.block_rows, lambda size: sum_row_blocks(self, size, term, B, args, dense=True)
         )
-
-
-def is_sparse(A: Any) -> bool:
-    """Whether `A` is of a sparse type. If its module is not imported, it cannot be."""
-    scipy, bcoo = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
-    return bool(scipy and scipy.issparse(A)) or bool(bcoo and isinstance(A, (bcoo.BCOO, bcoo.BCSR)))
 
 
 def from_sparse(A: Any) -> Sparse:

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.mesh import Axes
 from jaxsketch._base.numerics import adjoint, scale_rows
-from jaxsketch._base.program import arithmetic
-from jaxsketch._base.tiles import dense_tiling, sum_tiles, take_rows
+from jaxsketch._compiler.mesh import Axes
+from jaxsketch._compiler.program import arithmetic
+from jaxsketch._compiler.sharding import sum_over_devices
+from jaxsketch._compiler.tiles import dense_tiling, sum_tiles, take_rows
 from jaxsketch._kernels import products
+from jaxsketch._kernels.both_sides import both_sides
 from jaxsketch._kernels.products import RUN
-from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.passes import InBlocks
 from jaxsketch._operands.protocol import Operand, Sketcher, Storage, Sum
-from jaxsketch._operands.sharding import sum_over_devices
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +29,7 @@ class View(InBlocks):
     over those rows go tile by tile, and scale each tile as they copy it.
     """
 
-    base: Dense
+    base: Any  # A `Dense`.
     left: Array | None = None
     right: Array | None = None
     flipped: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -105,10 +105,10 @@ class View(InBlocks):
         return self._times(Y, not self.flipped)
 
     def both_sides(self, X: Array, Y: Array) -> tuple[Array, Array]:
-        return Dense(self.todense(), self.axes).both_sides(X, Y)
+        return both_sides(self.todense(), X, Y)
 
     def careful_hdot(self, Y: Array) -> Array:
-        return self.sum_blocks(Dense.careful_hdot, Y)
+        return self.sum_blocks(lambda tile, Y: tile.careful_hdot(Y), Y)
 
     def _times(self, X: Array, flip: bool) -> Array:
         """The product with diag(left)·base·diag(right), or with its adjoint."""
@@ -146,7 +146,8 @@ class View(InBlocks):
         )
 
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
-        return self._fold(lambda tile, B, _, args: term(Dense(tile), B, *args), B, args, gram=dense)
+        kind = type(self.base)
+        return self._fold(lambda tile, B, _, args: term(kind(tile), B, *args), B, args, gram=dense)
 
     def gram(self, B: Any = None) -> tuple[Array, Array | None]:
         if self.flipped and self.left is None and self.right is None and B is None:
@@ -162,7 +163,7 @@ class View(InBlocks):
         )
 
     def sketched_with(self, S: Sketcher, B: Array | None) -> tuple[Array, Array | None]:
-        return self.sketched(S), None if B is None else S._dense(Dense(B, self.axes))
+        return self.sketched(S), None if B is None else S._dense(type(self.base)(B, self.axes))
 
     def projected(self, S: Sketcher) -> Array:
         return self.T.sketched(S).T
@@ -176,7 +177,7 @@ def _product(A: View, X: Array) -> Array:
     if A.flipped and A.left is None:
         return scale_rows(A.base.hdot(X), A.right)
     if A.flipped:
-        return A.H.sum_blocks(Dense.hdot, X)
+        return A.H.sum_blocks(lambda tile, X: tile.hdot(X), X)
     return scale_rows(A.base.dot(scale_rows(X, A.right)), A.left)
 
 

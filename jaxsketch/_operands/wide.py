@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxsketch._base.mesh import Axes, constrained, device_count, mesh_of
 from jaxsketch._base.numerics import adjoint
+from jaxsketch._compiler.mesh import Axes, constrained, device_count, mesh_of
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.control import until_all_done, when
-from jaxsketch._base.linear import Rules, linear
 from jaxsketch._base.numerics import norm
-from jaxsketch._base.rules import along
 from jaxsketch._base.status import Status
+from jaxsketch._compiler.control import until_all_done, when
+from jaxsketch._compiler.linear import Rules, linear
+from jaxsketch._compiler.rules import along
 from jaxsketch._linalg.pseudoinverse import inverse_if_singular, inverse_tangent
 from jaxsketch._operands.protocol import product_epsilon
 from jaxsketch._psd import units

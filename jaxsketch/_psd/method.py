@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base.control import when
 from jaxsketch._base.numerics import (
     abs2,
     binary_scale,
@@ -18,6 +17,7 @@ from jaxsketch._base.numerics import (
     target_scale,
 )
 from jaxsketch._base.status import Status
+from jaxsketch._compiler.control import when
 from jaxsketch._kernels.products import adjoint_times
 from jaxsketch._linalg.cg import Map
 from jaxsketch._linalg.refinement import Progress, System, advance, begin

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import checks
-from jaxsketch._base.mesh import spec_of
 from jaxsketch._base.numerics import real_dtype, working_dtype
-from jaxsketch._base.program import program
-from jaxsketch._base.rules import attach
 from jaxsketch._base.status import HasStatus
-from jaxsketch._operands.arguments import Op, as_posed, check_filled, check_square
+from jaxsketch._compiler.mesh import spec_of
+from jaxsketch._compiler.program import program
+from jaxsketch._compiler.rules import attach
+from jaxsketch._inputs.arguments import Op, as_posed, check_filled, check_square
 from jaxsketch._operands.protocol import Operand
-from jaxsketch._operands.spread import Spread
+from jaxsketch._operators.spread import Spread
 from jaxsketch._psd.derivative import tangent
 from jaxsketch._psd.method import Problem, solve
 from jaxsketch._spectra.nystrom import Nystrom

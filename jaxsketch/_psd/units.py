@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base import lapack
-from jaxsketch._base.control import until_all_done
 from jaxsketch._base.numerics import abs2, adjoint, divide, norm, typical_size
 from jaxsketch._base.status import Status
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.control import until_all_done
 from jaxsketch._linalg.cg import Map, inner
 from jaxsketch._linalg.refinement import ACCEPT, Progress, System, advance, begin
 

@@ -4,13 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._base import checks, lapack
+from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype
+from jaxsketch._compiler import lapack
 from jaxsketch._kernels import threefry
 from jaxsketch._kernels.threefry import indices
 from jaxsketch._sketches import streams
+from jaxsketch._sketches.matrix import static
 from jaxsketch._sketches.seeded import Entrywise, check_at_most, shape_and_seed
-from jaxsketch._sketches.sketch import Materialised, Sketch, static
+from jaxsketch._sketches.sketch import Materialised, Sketch
 from jaxsketch._sketches.streams import Stream
 
 

@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import checks
-from jaxsketch._base.machines import by_platform
 from jaxsketch._base.numerics import real_dtype
+from jaxsketch._compiler.machines import by_platform
 from jaxsketch._kernels import threefry
 from jaxsketch._kernels.threefry import indices
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.sparse import Sparse
 from jaxsketch._sketches import streams
+from jaxsketch._sketches.matrix import static
 from jaxsketch._sketches.seeded import Tiled, check_at_most, shape_and_seed
-from jaxsketch._sketches.sketch import Sketch, static
+from jaxsketch._sketches.sketch import Sketch
 from jaxsketch._sketches.streams import Stream
 
 _MAX_N = 2**29  # Phases are counted modulo 4n, and twice that has to fit a uint32.

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._base import checks
-from jaxsketch._base.mesh import Cuts, likely_cuts, spec_of
+from jaxsketch._base.conversion import as_array
 from jaxsketch._base.numerics import working_dtype
-from jaxsketch._base.program import program
+from jaxsketch._compiler.mesh import Cuts, likely_cuts, spec_of
+from jaxsketch._compiler.program import program
+from jaxsketch._compiler.sharding import in_shares
+from jaxsketch._inputs import underflow
 from jaxsketch._kernels.hadamard import hadamard
-from jaxsketch._operands import underflow
-from jaxsketch._operands.conversion import as_array
 from jaxsketch._operands.dense import Dense
-from jaxsketch._operands.sharding import in_shares
 
 
 def fwht(x: Any, axis: int = 0) -> Array:

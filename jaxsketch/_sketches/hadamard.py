@@ -12,8 +12,9 @@ from jaxsketch._kernels import threefry
 from jaxsketch._kernels.hadamard import sampled_hadamard
 from jaxsketch._kernels.threefry import indices
 from jaxsketch._sketches import streams
+from jaxsketch._sketches.matrix import static
 from jaxsketch._sketches.seeded import check_at_most, shape_and_seed
-from jaxsketch._sketches.sketch import Sketch, static
+from jaxsketch._sketches.sketch import Sketch
 from jaxsketch._sketches.streams import Stream
 
 _MIN_BLOCK = 4096

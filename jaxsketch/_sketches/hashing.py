@@ -5,15 +5,16 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._base import checks
-from jaxsketch._base.machines import TPU, TPU_V5E, by_platform
-from jaxsketch._base.xla import stored
+from jaxsketch._compiler.machines import TPU, TPU_V5E, by_platform
+from jaxsketch._compiler.xla import stored
 from jaxsketch._kernels import threefry
 from jaxsketch._kernels.hashed_sums import hashed_sums, stage_divmod, stages
 from jaxsketch._kernels.shifted_sums import shifted_sums
 from jaxsketch._kernels.threefry import indices
 from jaxsketch._operands.sparse import Sparse
+from jaxsketch._sketches.matrix import static
 from jaxsketch._sketches.seeded import Tiled, shape_and_seed
-from jaxsketch._sketches.sketch import Sketch, static
+from jaxsketch._sketches.sketch import Sketch
 from jaxsketch._sketches.streams import Stream
 
 _MXU = 128  # The columns that a TPU's matrix unit multiplies at once, however few there are.

@@ -6,15 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._base.conversion import as_array
 from jaxsketch._base.numerics import binary_scale, real_dtype, working_dtype
-from jaxsketch._base.program import program
-from jaxsketch._base.tiles import take_rows
+from jaxsketch._compiler.program import program
+from jaxsketch._compiler.tiles import take_rows
 from jaxsketch._kernels import threefry
-from jaxsketch._operands.conversion import as_array
 from jaxsketch._operands.sparse import Sparse
 from jaxsketch._sketches import streams
+from jaxsketch._sketches.matrix import static
 from jaxsketch._sketches.seeded import shape_and_seed
-from jaxsketch._sketches.sketch import Sketch, static
+from jaxsketch._sketches.sketch import Sketch
 from jaxsketch._sketches.streams import Stream
 
 

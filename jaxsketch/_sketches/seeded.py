@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype
-from jaxsketch._base.tiles import fold_tiles, tiling
+from jaxsketch._compiler.tiles import fold_tiles, tiling
 from jaxsketch._kernels import threefry
 from jaxsketch._operands.dense import Dense
 from jaxsketch._sketches import streams

@@ -1,9 +1,7 @@
-"""The `Sketch` pytree, its operations, and the sketches made from other sketches."""
+"""`Sketch`, and its algebra: the sketches that are made from matrices or from other sketches."""
 
-import dataclasses
-import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, dataclass_transform, overload
+from typing import Any, ClassVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -12,62 +10,21 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from jaxsketch._base import checks
-from jaxsketch._base.machines import by_platform
-from jaxsketch._base.mesh import spec_of
+from jaxsketch._base.conversion import as_array
 from jaxsketch._base.numerics import working_dtype
-from jaxsketch._base.program import arithmetic, program
-from jaxsketch._base.tiles import sum_over_starts
 from jaxsketch._base.transfers import own_transfers
-from jaxsketch._operands import underflow
-from jaxsketch._operands.arguments import Matrix, Op, as_columns, as_filled_matrix, as_float
-from jaxsketch._operands.conversion import as_array
+from jaxsketch._inputs import underflow
+from jaxsketch._inputs.arguments import Matrix, Op, as_columns, as_filled_matrix, as_float
 from jaxsketch._operands.dense import Dense
-from jaxsketch._operands.operator import Operator, recognised
-from jaxsketch._operands.protocol import Operand
-from jaxsketch._operands.sharding import sum_over_devices
 from jaxsketch._operands.sparse import Sparse
-from jaxsketch._operands.structure import joined
-from jaxsketch._sketches import storage, trees
+from jaxsketch._operators.operator import Operator, recognised
+from jaxsketch._sketches import applying, storage, trees
+from jaxsketch._sketches.matrix import Products, static
 
 Family = Callable[[Array, int, int], "Sketch"]
 
 
-def static() -> Any:
-    """Mark a field as part of the pytree's structure, not a leaf."""
-    return dataclasses.field(metadata={"static": True})
-
-
-def _register_pytree(cls: Any) -> None:
-    """Like `register_dataclass`, but two families never have equal tree structures.
-
-    That function ignores the class when it compares, so jit could run one family's compiled
-    program on another family's seed.
-    """
-    fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
-    leaves = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
-
-    def flatten(S: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(S, name)) for name in leaves]
-        return children, tuple(getattr(S, name) for name in fixed)
-
-    def unflatten(options: Any, children: Any) -> Any:
-        return cls(**dict(zip(fixed + leaves, (*options, *children), strict=True)))
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-class _Pytree:
-    """Makes each subclass a frozen dataclass and a pytree, and each named one storable."""
-
-    def __init_subclass__(cls, name: str | None = None) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        _register_pytree(cls)
-        if name is not None:
-            storage.register(name, cls)
-
-
-class Sketch(_Pytree):
+class Sketch(Products):
     """An m×n matrix S that is applied without being formed. A family such as `gaussian` makes one.
 
     `S @ A`, `X @ S.T`, `S.T @ Y` and `S.H @ Y` take a vector or a matrix, dense or sparse, and
@@ -81,72 +38,7 @@ class Sketch(_Pytree):
         ((50, 3), (3, 50))
     """
 
-    shape: tuple[int, int] = static()
-
-    _family: ClassVar[str]
     __array_ufunc__: ClassVar[None] = None  # Makes NumPy hand `X @ S` over to us.
-
-    # A subclass implements `_rows`, and overrides the other hooks where it can do better.
-    # Operands arrive two-dimensional and in floating point.
-
-    def _rows(self, block: Array, start: Array | int) -> Array:
-        """S[:, start : start + len(block)] @ block. Rows past n are zero, and may be there."""
-        raise TypeError("Make a Sketch with a family such as jsk.gaussian, or Sketch.from_matrix.")
-
-    def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
-        """`_rows` for a sparse block, densifying a part of it at a time."""
-        S = self._drawn(block.dtype)
-
-        def in_blocks(size: int) -> Array:
-            return sum_over_starts(
-                lambda at: S._rows(block.row_block(at, size), start + at), block.shape[0], size
-            )
-
-        return by_platform(block.block_rows, in_blocks)
-
-    def _drawn(self, dtype: np.dtype) -> "Sketch":
-        """The same matrix for a loop of `_rows`, with what all of them need drawn beforehand."""
-        return self
-
-    def _dense(self, A: Dense) -> Array:
-        """S @ A, each device taking its own rows."""
-        return sum_over_devices(lambda rows, S, at: S._rows(rows, at), A.axes, A.data, self)
-
-    def _project(self, X: Dense) -> Array:
-        """X @ Sᵀ."""
-        return self._dense(X.T).T
-
-    def _leaves(self, leaves: list[Array], dtype: np.dtype) -> Array:
-        """S @ the column that these arrays make end to end, without a copy of that."""
-        return trees.in_pieces(self._drawn(dtype), leaves, dtype)
-
-    def _flat_copy(self, leaves: list[Array], dtype: np.dtype) -> Array:
-        """`_leaves` for a sketch that needs a whole column at once."""
-        return self._dense(Dense(joined(leaves, dtype=dtype)[:, None]))
-
-    def _is_complex(self) -> bool:
-        return False
-
-    def _transposed(self, Y: Array) -> Array:
-        """Sᵀ @ Y, which is the pullback of the linear map A ↦ S @ A."""
-        Y = Y.astype(self._result_dtype(Y.dtype))
-        zeros = jnp.zeros_like(Y, shape=(self.shape[1], Y.shape[1]))
-        return jax.vjp(lambda A: self._dense(Dense(A)), zeros)[1](Y)[0]
-
-    def _matrix(self, dtype: np.dtype) -> Array:
-        m, n = self.shape
-        if m < n:
-            return self._transposed(jnp.eye(m, dtype=dtype)).T
-        return self._dense(Dense(jnp.eye(n, dtype=dtype)))
-
-    def _result_dtype(self, dtype: Any) -> np.dtype:
-        return np.result_type(dtype, np.complex64) if self._is_complex() else np.dtype(dtype)
-
-    def _times(self, A: Operand) -> Array:
-        """S @ A for traced code."""
-        if A.shape[1] == 0:
-            return jnp.zeros((self.shape[0], 0), self._result_dtype(A.dtype))
-        return A.sketched(self)
 
     @property
     def T(self) -> "Sketch":
@@ -178,7 +70,7 @@ class Sketch(_Pytree):
             trees.refuse_tree(A, self.shape[1])
         operand, vector = (A._operand(), False) if isinstance(A, Operator) else as_columns("A", A)
         check_fits(self, operand.shape[0], "A", " For points stored as rows, use X @ S.T.")
-        return _apply(self, operand, vector=vector, flip=False, precision=_check(precision))
+        return applying.apply(self, operand, vector=vector, flip=False, precision=_check(precision))
 
     def apply_tree(self, tree: Any) -> Array:
         """`S @ ravel_pytree(tree)[0]`, without the flat copy, for a gradient or any other pytree.
@@ -204,7 +96,9 @@ class Sketch(_Pytree):
             )
         underflow.check_leaves("tree", leaves)
         leaves = [leaf for leaf in leaves if leaf.size]
-        return _apply_tree(self, leaves, cuts=tuple(trees.cut_of(leaf, self) for leaf in leaves))
+        return applying.apply_tree(
+            self, leaves, cuts=tuple(trees.cut_of(leaf, self) for leaf in leaves)
+        )
 
     def project(self, X: Matrix, *, precision: str = "highest") -> Array:
         """`X @ S.T`, for points stored as rows. Unlike `@`, it works for BCOO and BCSR too."""
@@ -214,7 +108,9 @@ class Sketch(_Pytree):
                 f"X has shape {np.shape(X)}, but its rows must have length {self.shape[1]} to be "
                 f"projected by a sketch of shape {self.shape}. For columns, use S @ X."
             )
-        return _apply(self, operand, vector=vector, flip=not vector, precision=_check(precision))
+        return applying.apply(
+            self, operand, vector=vector, flip=not vector, precision=_check(precision)
+        )
 
     def apply_rows(self, block: Matrix, start: Array | int) -> Array:
         """`S[:, start:start + len(block)] @ block`; the results of all blocks add up to `S @ A`.
@@ -232,7 +128,7 @@ class Sketch(_Pytree):
                 f"block has {rows} rows from start={start}, which runs past the sketch's "
                 f"n={n}. Shorten the block, or draw the sketch with the full row count."
             )
-        return _apply_rows(self, operand, start, vector=vector)
+        return applying.apply_rows(self, operand, start, vector=vector)
 
     @own_transfers
     def todense(self, dtype: Any = None) -> Array:
@@ -240,7 +136,7 @@ class Sketch(_Pytree):
         if dtype is not None and not jnp.issubdtype(dtype, jnp.inexact):
             raise TypeError(f"dtype must be a float or complex type, got {np.dtype(dtype)}.")
         wanted = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
-        matrix = _todense(self, dtype=working_dtype(wanted))
+        matrix = applying.todense(self, dtype=working_dtype(wanted))
         return matrix if self._is_complex() else matrix.astype(wanted)
 
     @staticmethod
@@ -413,44 +309,3 @@ def draw(family: Family, key: Array, m: int, n: int) -> Sketch:
 
 def _check(precision: str) -> str:
     return checks.choice("precision", precision, ("highest", "high", "default"))
-
-
-def _like_the_operand(_: Sketch, A: Operand, *__: Any, flip: bool = False, **___: Any) -> Any:
-    """The side of A that is not sketched stays sharded."""
-    kept = A.axes if flip else A.column_axes
-    return spec_of([] if not kept else [kept, ()] if flip else [(), kept])
-
-
-@functools.partial(program, specs=_like_the_operand)
-def _apply(S: Sketch, A: Operand, *, vector: bool, flip: bool, precision: str) -> Array:
-    A = as_float(A)
-    with arithmetic(precision):
-        if flip and A.shape[0] == 0:
-            return S._times(A.T).T
-        result = A.projected(S) if flip else S._times(A)
-    return result[:, 0] if vector else result
-
-
-@functools.partial(program, specs=_like_the_operand)
-def _apply_rows(S: Sketch, block: Operand, start: Any, *, vector: bool) -> Array:
-    block, (rows, k), (m, n) = as_float(block), block.shape, S.shape
-    inside, start = (start >= 0) & (start <= np.int32(n - rows)), start.astype(jnp.int32)
-    if rows * k == 0:
-        result = jnp.zeros((m, k), S._result_dtype(block.dtype))
-    else:
-        result = block.sketched(S, start)
-    result = jnp.where(inside, result, jnp.nan)
-    return result[:, 0] if vector else result
-
-
-@program
-def _apply_tree(S: Sketch, leaves: list[Array], *, cuts: tuple[trees.Cut | None, ...]) -> Array:
-    dtype = working_dtype(*(leaf.dtype for leaf in leaves))
-    if any(cuts):
-        return trees.in_pieces(S._drawn(dtype), leaves, dtype, cuts)[:, 0]
-    return S._leaves(leaves, dtype)[:, 0]
-
-
-@program
-def _todense(S: Sketch, *, dtype: np.dtype) -> Array:
-    return S._matrix(dtype)

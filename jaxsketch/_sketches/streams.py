@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base.transfers import own_transfers
-from jaxsketch._base.xla import stored
+from jaxsketch._compiler.xla import stored
 from jaxsketch._kernels.threefry import (
     indices,
     normals,

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._base.machines import Machine
-from jaxsketch._base.mesh import Axes, all_axes, device_count, known_cuts, mesh_of
-from jaxsketch._base.tiles import fold_tiles, tile_size
-from jaxsketch._base.xla import in_turn
-from jaxsketch._operands.sharding import device_index, in_shares
-from jaxsketch._operands.structure import joined
+from jaxsketch._compiler.machines import Machine
+from jaxsketch._compiler.mesh import Axes, all_axes, device_count, known_cuts, mesh_of
+from jaxsketch._compiler.sharding import device_index, in_shares
+from jaxsketch._compiler.tiles import fold_tiles, tile_size
+from jaxsketch._compiler.xla import in_turn
+from jaxsketch._operators.structure import joined
 
 _PIECE = 2**20  # Entries that a CPU copies at once, unless the sketch has more rows than that.
 _WORTH_SHARING = 2**10  # Entries of a leaf that may be sharded unseen.

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base.linear import Rules, linear
 from jaxsketch._base.numerics import adjoint, divide, norm
-from jaxsketch._base.rules import along
 from jaxsketch._base.status import Status
+from jaxsketch._compiler.linear import Rules, linear
+from jaxsketch._compiler.rules import along
 from jaxsketch._linalg.cg import Map
 from jaxsketch._linalg.refinement import System, advance, begin
 from jaxsketch._operands.protocol import product_epsilon

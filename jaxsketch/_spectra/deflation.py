@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base import lapack
-from jaxsketch._base.control import select, when
 from jaxsketch._base.numerics import abs2, adjoint, binary_scale, norm
-from jaxsketch._base.xla import identity
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.control import select, when
+from jaxsketch._compiler.xla import identity
 from jaxsketch._spectra.krylov import Map, Pairs, Problem
 
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base import checks
-from jaxsketch._base.mesh import spec_of
 from jaxsketch._base.numerics import adjoint, divide, epsilon
-from jaxsketch._base.program import program
-from jaxsketch._base.rules import attach
 from jaxsketch._base.status import HasStatus, Status
-from jaxsketch._operands.arguments import Op, as_float, as_square
+from jaxsketch._compiler.mesh import spec_of
+from jaxsketch._compiler.program import program
+from jaxsketch._compiler.rules import attach
+from jaxsketch._inputs.arguments import Op, as_float, as_square
 from jaxsketch._operands.protocol import Operand
-from jaxsketch._operands.spread import Spread
+from jaxsketch._operators.spread import Spread
 from jaxsketch._spectra.complement import Complement
 from jaxsketch._spectra.extremes import Found, Limits, find, scaled_product
 from jaxsketch._spectra.krylov import SCORES, Pairs

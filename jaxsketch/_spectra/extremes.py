@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._base import checks, lapack
-from jaxsketch._base.control import select
-from jaxsketch._base.mesh import Axes
+from jaxsketch._base import checks
 from jaxsketch._base.numerics import (
     adjoint,
     beyond_rounding,
@@ -24,7 +22,10 @@ from jaxsketch._base.numerics import (
     typical_size,
 )
 from jaxsketch._base.status import Status
-from jaxsketch._base.xla import diagonal
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.control import select
+from jaxsketch._compiler.mesh import Axes
+from jaxsketch._compiler.xla import diagonal
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand, product_epsilon
 from jaxsketch._sketches import streams

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base import lapack
 from jaxsketch._base.numerics import abs2, adjoint, epsilon, real_dtype
+from jaxsketch._compiler import lapack
 from jaxsketch._sketches import streams
 
 Map = Callable[[Array], Array]

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base import checks, lapack
+from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint, binary_scale, epsilon
-from jaxsketch._base.program import program
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.program import program
+from jaxsketch._inputs.arguments import Op, as_float, as_op, check_square
 from jaxsketch._kernels.products import adjoint_times
-from jaxsketch._operands.arguments import Op, as_float, as_op, check_square
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand, product_epsilon
 from jaxsketch._sketches.dense import gaussian

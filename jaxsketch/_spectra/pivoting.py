@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base import lapack
-from jaxsketch._base.machines import by_platform
 from jaxsketch._base.numerics import abs2, adjoint
-from jaxsketch._base.tiles import tiling
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.machines import by_platform
+from jaxsketch._compiler.tiles import tiling
 from jaxsketch._kernels.threefry import indices, words
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.sampling import weighted_sample

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._base import checks, lapack
+from jaxsketch._base import checks
+from jaxsketch._base.conversion import as_array, is_sparse
 from jaxsketch._base.numerics import adjoint, epsilon, norm, working_dtype
-from jaxsketch._base.program import as_pytree, program
-from jaxsketch._base.rules import change
-from jaxsketch._base.tiles import tile_size
-from jaxsketch._base.xla import diagonal
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.program import as_pytree, program
+from jaxsketch._compiler.rules import change
+from jaxsketch._compiler.tiles import tile_size
+from jaxsketch._compiler.xla import diagonal
 from jaxsketch._kernels.products import gram
 from jaxsketch._kernels.threefry import indices
-from jaxsketch._operands.conversion import as_array
-from jaxsketch._operands.sparse import is_sparse
 from jaxsketch._sketches import streams
 from jaxsketch._spectra import pivoting
 from jaxsketch._spectra.nystrom import Nystrom

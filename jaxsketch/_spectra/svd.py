@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint, epsilon
-from jaxsketch._base.program import by_rows, program
-from jaxsketch._base.rules import attach
+from jaxsketch._compiler.program import by_rows, program
+from jaxsketch._compiler.rules import attach
+from jaxsketch._inputs.arguments import Op, as_float, as_op
 from jaxsketch._linalg.qr import rounding_level, split, thin_qr
-from jaxsketch._operands.arguments import Op, as_float, as_op
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.dense import gaussian
 from jaxsketch._sketches.sketch import Family, check_family, draw

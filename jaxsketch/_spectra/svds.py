@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint
-from jaxsketch._base.program import by_rows, program
-from jaxsketch._base.rules import attach
 from jaxsketch._base.status import HasStatus, Status
-from jaxsketch._operands.arguments import Op, as_float, as_op
+from jaxsketch._compiler.program import by_rows, program
+from jaxsketch._compiler.rules import attach
+from jaxsketch._inputs.arguments import Op, as_float, as_op
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._spectra.complement import Complement
 from jaxsketch._spectra.extremes import Found, Limits, find, scaled_product

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._base import checks, lapack
+from jaxsketch._base import checks
+from jaxsketch._base.conversion import refuse_scipy_operator
 from jaxsketch._base.numerics import abs2, adjoint, binary_scale, epsilon, norm, working_dtype
-from jaxsketch._base.program import as_pytree, program
+from jaxsketch._compiler import lapack
+from jaxsketch._compiler.program import as_pytree, program
+from jaxsketch._inputs.arguments import Op, as_float, as_op
 from jaxsketch._linalg.qr import thin_qr
-from jaxsketch._operands.arguments import Op, as_float, as_op
-from jaxsketch._operands.conversion import refuse_scipy_operator
 from jaxsketch._operands.protocol import Operand
-from jaxsketch._operands.traced import explaining_failures
+from jaxsketch._operators.traced import explaining_failures
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.dense import rademacher
 

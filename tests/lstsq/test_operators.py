@@ -5,8 +5,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxsketch as jsk
-from jaxsketch._lstsq import plan
-from jaxsketch._operands import implicit
+from jaxsketch._lstsq.factored import plan
+from jaxsketch._operators import implicit
 from tests.helpers import (
     KEY,
     assert_close,

@@ -1,0 +1,100 @@
+"""Branches and loops that a whole batch takes together.
+
+Under vmap, a `cond` on a batched flag runs both sides for every member, and a `while` copies its
+whole state at each step. These decide once for the batch instead.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.core import Tracer
+from jax.custom_batching import custom_vmap
+
+from jaxsketch._compiler.program import arithmetic
+
+T = TypeVar("T")
+
+
+def select(flag: Array, yes: T, no: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
+
+
+@custom_vmap
+def _anywhere(flags: Array) -> Array:
+    """Whether any flag is set, in any member of any batch."""
+    return flags.any()
+
+
+@_anywhere.def_vmap
+def _anywhere_batched(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _anywhere(flags), False
+
+
+def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `flag`, else `otherwise`. A batch computes it only if some member must."""
+    return lax.cond(_anywhere(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+def until_all_done(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """Step while any flag is set anywhere. `step` must leave alone what is finished."""
+    return lax.while_loop(lambda state: _anywhere(unfinished(state)), step, state)
+
+
+def rarely(flag: Array, repair: Callable[[T, Any], T], state: T, data: Any) -> T:
+    """`repair(state, data)` if `flag`, else `state`. It has no derivative.
+
+    A batch repairs the members that need it one at a time, in the memory of one. Members that
+    share their state and data share the repair too. `repair` must not close over traced values.
+    """
+    if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((flag, state, data))):
+        return repair(state, data) if flag else state  # The data may be on disk.
+    return _rarely(jax.jit(repair))(flag, state, data)
+
+
+def _rarely(repair: Callable[[T, Any], T]) -> Callable[[Array, T, Any], T]:
+    @custom_vmap
+    def branch(flag: Array, state: T, data: Any) -> T:
+        return lax.cond(flag, repair, lambda state, _: state, state, data)
+
+    @branch.def_vmap
+    @arithmetic()  # The rule is traced later, outside the program that set this.
+    def batched(size: int, mapped: Any, flags: Array, state: T, data: Any) -> tuple[T, Any]:
+        if size == 0:
+            return state, mapped[1]
+        if not any(jax.tree.leaves(mapped[1:])):
+            return branch(flags.any(), state, data), mapped[1]
+
+        def spread(is_mapped: bool, leaf: Array) -> Array:
+            return leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+        flags, state = jax.tree.map(spread, tuple(mapped[:2]), (flags, state))
+        in_turn = _rarely(functools.partial(_each_in_turn, repair, mapped[2]))
+        return in_turn(flags.any(), state, (flags, data)), jax.tree.map(lambda _: True, state)
+
+    return branch
+
+
+def _each_in_turn(repair: Callable[[T, Any], T], mapped: Any, states: T, batch: Any) -> T:
+    flags, data = batch
+
+    def member(i: Array, states: T) -> T:
+        def pick(leaf: Array) -> Array:
+            return lax.dynamic_index_in_dim(leaf, i, keepdims=False, allow_negative_indices=False)
+
+        def put(leaf: Array, new: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(leaf, new, i, 0, allow_negative_indices=False)
+
+        own = jax.tree.map(lambda is_mapped, leaf: pick(leaf) if is_mapped else leaf, mapped, data)
+        return jax.tree.map(put, states, repair(jax.tree.map(pick, states), own))
+
+    def repair_next(carry: tuple[Array, T]) -> tuple[Array, T]:
+        pending, states = carry
+        i = jnp.argmax(pending)
+        return pending & (jnp.arange(len(pending)) != i), member(i, states)
+
+    return lax.while_loop(lambda carry: carry[0].any(), repair_next, (flags, states))[1]

@@ -1,0 +1,134 @@
+"""Every factorisation that we call, in a form that cannot deadlock.
+
+On a CPU, jaxlib shares out a batch of matrices among the threads of the pool that the call itself
+runs in, and waits. As many such calls at once as there are threads wait for ever. So under vmap
+these functions hand LAPACK one matrix at a time; an accelerator still gets the whole batch.
+Only `inverse` and `inverse_root` have derivatives.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jax.scipy.linalg import solve_triangular
+
+from jaxsketch._base.numerics import adjoint
+from jaxsketch._compiler.batches import batch_first, over_batch
+from jaxsketch._compiler.rules import attach
+from jaxsketch._compiler.xla import identity
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+factorisation_p = Primitive("jaxsketch_factorisation")
+factorisation_p.multiple_results = True
+
+
+def _over_batch(*args: Array, function: Callable[..., Any], in_turn: bool = False) -> Any:
+    return over_batch(function, args[0].ndim - 2, *args, in_turn=in_turn)
+
+
+def _shapes(*avals: Any, function: Callable[..., Any]) -> Any:
+    return jax.make_jaxpr(functools.partial(_over_batch, function=function))(*avals).out_avals
+
+
+def _batched(args: Any, axes: Any, *, function: Callable[..., Any]) -> Any:
+    results = factorisation_p.bind(*batch_first(args, axes), function=function)
+    return results, [0] * len(results)
+
+
+_in_turn = functools.partial(_over_batch, in_turn=True)
+factorisation_p.def_impl(_in_turn)
+factorisation_p.def_abstract_eval(_shapes)
+batching.primitive_batchers[factorisation_p] = _batched
+mlir.register_lowering(factorisation_p, mlir.lower_fun(_over_batch, multiple_results=True))
+mlir.register_lowering(factorisation_p, mlir.lower_fun(_in_turn, multiple_results=True), "cpu")
+
+
+def one_at_a_time(function: F) -> F:
+    """Guard a function from a matrix, and perhaps more, to an array or a tuple of arrays."""
+
+    @functools.wraps(function)
+    def guarded(*args: Array) -> Any:
+        results = factorisation_p.bind(*args, function=function)
+        return results[0] if len(results) == 1 else tuple(results)
+
+    return cast(F, guarded)
+
+
+def _finite(M: Array) -> Array:
+    """LAPACK's iterations may not return on NaN. The caller has to learn of it elsewhere."""
+    return jnp.where(jnp.isfinite(M), M, 0)
+
+
+@one_at_a_time
+def qr(M: Array) -> tuple[Array, Array]:
+    """The thin Q and R."""
+    Q, R = jnp.linalg.qr(M)
+    return Q, R
+
+
+@one_at_a_time
+def triangle(M: Array) -> Array:
+    """The R of a QR."""
+    return jnp.linalg.qr(M, mode="r")
+
+
+@one_at_a_time
+def triangular_inverse(R: Array) -> Array:
+    """The inverse of an upper triangle."""
+    return solve_triangular(R, identity(len(R), R.dtype), trans="T").T
+
+
+@one_at_a_time
+def svd(M: Array) -> tuple[Array, Array, Array]:
+    """The thin M = U diag(s) Vᴴ, as (U, s, V). Entries that are not finite count as zero."""
+    U, s, Vh = jnp.linalg.svd(_finite(M), full_matrices=False)
+    return U, s, adjoint(Vh)
+
+
+@one_at_a_time
+def singular_values(M: Array) -> Array:
+    """The s of `svd`."""
+    return jnp.linalg.svd(_finite(M), compute_uv=False)
+
+
+@one_at_a_time
+def eigh(M: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues, and their vectors. Entries that are not finite count as zero."""
+    values, vectors = jnp.linalg.eigh(_finite(M), symmetrize_input=False)
+    return values, vectors
+
+
+_inverse = one_at_a_time(jnp.linalg.inv)
+
+
+def inverse(M: Array) -> Array:
+    """M⁻¹, by LU."""
+    return attach(
+        lambda X, _, tangents, __: -X @ tangents[0] @ X, _inverse(lax.stop_gradient(M)), (M,)
+    )
+
+
+@one_at_a_time
+def shifted_inverse_root(G: Array, shift: Array) -> Array:
+    """`inverse_root` of G + shift·I. A batch of shifts shares G, and forms one sum at a time."""
+    # LAPACK's arrays are the transposes of ours, so working on those saves two copies.
+    eye = identity(len(G), G.dtype)
+    lower = lax.linalg.cholesky_p.bind(G.T + shift.astype(G.dtype) * eye)
+    return solve_triangular(lower, eye, lower=True).T
+
+
+def inverse_root(G: Array) -> Array:
+    """The upper triangle T with Tᴴ G T = I, by Cholesky; NaN unless G is positive definite."""
+
+    def tangent(T: Array, _: Any, tangents: tuple[Array], __: None) -> Array:
+        change = adjoint(T) @ tangents[0] @ T
+        return -T @ ((jnp.triu(change) + jnp.triu(change, 1)) / 2)
+
+    T = shifted_inverse_root(lax.stop_gradient(G), jnp.zeros((), G.dtype))
+    return attach(tangent, T, (G,))

@@ -1,0 +1,36 @@
+"""What both solvers are given."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxsketch._base.numerics import epsilon, real_dtype
+from jaxsketch._operands.protocol import Rows
+
+ACCEPT = 5  # In eps: the backward error that will do by default.
+
+
+class Data(NamedTuple):
+    """What a solution depends on; or the tangents of that, with None for a constant."""
+
+    A: Any
+    B: Any
+    ridge: Any
+    weights: Any
+
+
+class Limits(NamedTuple):
+    tol: Any  # None for the default.
+    max_steps: Any
+
+    @classmethod
+    def for_products(cls, A: Rows, tol: Any, max_steps: Any) -> "Limits":
+        """Products that round more coarsely than their dtype set the default tolerance."""
+        if tol is None and A.storage.rounding > epsilon(A.dtype):
+            tol = real_dtype(A.dtype).type(ACCEPT * A.storage.rounding)
+        return cls(tol, max_steps)
+
+
+def times(factors: Array | None, M: Array) -> Array:
+    """Unlike `scale_rows`, this keeps the derivative in a factor that is zero."""
+    return M if factors is None else factors[:, None] * M

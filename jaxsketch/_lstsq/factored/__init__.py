@@ -1,0 +1,1 @@
+"""Least squares with a factor of A or of its sketch."""

@@ -1,0 +1,93 @@
+"""The second stage of a solve, for answers that the usual route could not certify."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch._compiler.control import rarely, until_all_done, when
+from jaxsketch._linalg.factor import quick_triangle, triangle
+from jaxsketch._lstsq.data import Limits
+from jaxsketch._lstsq.factored.iterations import by_cg
+from jaxsketch._lstsq.factored.plan import Plan
+from jaxsketch._lstsq.factored.problem import Problem, Setup, set_up
+from jaxsketch._lstsq.factored.refinement import Solution, refine
+from jaxsketch._lstsq.factored.start import expected_distortion, sketch
+from jaxsketch._operands.dense import Dense
+from jaxsketch._sketches import streams
+
+_PROBE_STEPS = 60
+_SHAKY = 0.01  # The `rounding` of a Cholesky factor that may fail its probe.
+_STEP_LENGTHS = (1 / 50, 5)  # Within these, the error estimate is off by a small factor at most.
+
+
+def passes_probe(key: Array, problem: Problem, setup: Setup) -> Array:
+    """Whether a factor preconditions A well enough for its error estimate to be true.
+
+    One that overstates A in some direction hides the error there, and the rank. Rounding can do
+    that, and so can a sketch that the user chose. CG on a random vector cannot converge without
+    meeting every eigenvalue of WᴴGW, so it exposes them. A factor that drops a direction never
+    passes: only A itself can settle its rank.
+    """
+    P, complete = setup.P, setup.P.usable & ~setup.P.deficient
+    seed = streams.seed_for(key, streams.Stream.PROBE)
+    z = streams.normal(seed, (len(P.scale), 1), P.matrix.dtype)
+    M = functools.partial(problem.preconditioned, setup)
+    run, reached = by_cg(M, z, 1e-4, _PROBE_STEPS * complete, 1.0)
+    low, high = _STEP_LENGTHS
+    return complete & (reached & (run.shortest > low) & (run.longest < high))[0]
+
+
+def recover(
+    plan: Plan, key: Any, problem: Problem, B: Any, limits: Limits, solution: Solution
+) -> Solution:
+    """Try better factors until the solution is certified, or the factor is exact.
+
+    Only the members of a batch that need a better factor compute one.
+    """
+    better, data = functools.partial(_better_factor, plan), (key if plan.probes else None, problem)
+
+    def needs_factor(solution: Solution) -> Array:
+        return ~solution.setup.exact & ~solution.settled.all()
+
+    def unfinished(state: tuple[Solution, Array]) -> Array:
+        solution, was_final = state
+        return needs_factor(solution) | (solution.setup.P.deficient & ~was_final)
+
+    def attempt(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        last, renew = state[0], needs_factor(state[0])
+        setup, final = rarely(renew, better, last.setup, data), unfinished(state) & ~renew
+        active = (renew & ~last.settled) | final
+        stale = renew & ~last.settled & (setup.P.rounding != last.setup.P.rounding)
+        iterate = jax.tree.map(lambda part: jnp.where(stale, 0, part), last.iterate)
+        iterate = problem.least_norm(setup, iterate, final)
+        start = last._replace(setup=setup, iterate=iterate)
+        return refine(plan, problem, B, limits, start, active, final), final | (state[1] & ~renew)
+
+    return until_all_done(unfinished, attempt, (solution, jnp.bool_(False)))[0]
+
+
+def _better_factor(plan: Plan, setup: Setup, data: tuple[Any, Problem]) -> Setup:
+    """Give an untested factor, or the plan's second route, a chance; else factor A exactly."""
+    key, problem = data
+    if not plan.probes:
+        return problem.resolve(setup)
+    untested = ~setup.trusted
+    if plan.second is not None:
+        # A QR costs little more than a probe, and far less than `resolve` after a failed one.
+        lost = ~(setup.P.rounding < _SHAKY) if plan.second == "qr" else ~setup.P.usable
+        setup = lax.cond(untested & lost, lambda: _second(key, problem, plan), lambda: setup)
+    good = untested & setup.P.certain
+    good = when(untested & ~good, lambda: passes_probe(key, problem, setup), good)
+    return lax.cond(good, lambda s: s._replace(trusted=good), problem.resolve, setup)
+
+
+def _second(key: Array, problem: Problem, plan: Plan) -> Setup:
+    T, ridge = problem.T, problem.ridge
+    if plan.second == "qr":
+        return set_up(problem.factor_triangle(triangle(T, ridge)))
+    SA = sketch(key, T, None, plan)[0]
+    R = quick_triangle(SA, Dense(SA).gram()[0], ridge)
+    return set_up(problem.factor_triangle(R), expected_distortion(T.shape[1], plan.m))

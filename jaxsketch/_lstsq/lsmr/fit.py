@@ -1,0 +1,120 @@
+"""Least squares by LSMR, in the memory of a few vectors."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch._base.numerics import abs2, binary_scale, divide, norm
+from jaxsketch._base.status import Status
+from jaxsketch._compiler.control import when
+from jaxsketch._lstsq.data import ACCEPT
+from jaxsketch._lstsq.lsmr.iteration import Goal, Matrix, lsmr
+from jaxsketch._operands.protocol import Operand, product_epsilon
+from jaxsketch._sketches import streams
+
+MAX_STEPS = 2000
+_PROBES = 8  # Their estimate of a column's norm is twice too large once in 10,000 times,
+_MARGIN = 2  # so the backward error is counted this many times.
+_UNLIKE = 64  # The spread of those estimates from which scaling the columns pays.
+_RANK_PROBES = 3
+_RECOVERED = 0.01  # A null vector hides from one probe with about this probability.
+_RANK_STEPS = 500
+
+
+class Scaling(NamedTuple):
+    """What is known of the stack of A on √ridge·I."""
+
+    norms: Array  # Of its columns, roughly, as a column.
+    unit: Array  # A power of two near the largest.
+    scale: Array  # What the iteration divides them by: `unit`, or if the rank is full, `norms`.
+    full_rank: Array  # False where that is unknown.
+    seed: Array
+
+
+def stacked(A: Operand, ridge: Array, scale: Array, norms: Array) -> Matrix:
+    """[A; √ridge·I]/scale, given the `norms` of its columns before that division."""
+    damping = jnp.sqrt(ridge) / scale
+    return Matrix(
+        lambda X: (A.dot(X / scale), damping * X),
+        lambda Y: A.careful_hdot(Y[0]) / scale + damping * Y[1],
+        jnp.where(norms == 0, 1, norms / scale),
+        jnp.sqrt((norms != 0).sum().astype(norms.dtype)) / _MARGIN,
+    )
+
+
+def goal_for(A: Operand, tol: Array | None, max_steps: Array | int) -> Goal:
+    eps = jnp.asarray(product_epsilon(A), jnp.finfo(A.dtype).dtype)
+    accept, aim = (ACCEPT * eps, eps / 4) if tol is None else (tol, jnp.maximum(tol / 2, eps / 4))
+    return Goal(accept, aim, jnp.asarray(max_steps, jnp.int32))
+
+
+def _normals(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    """Columns whose squares add up to 1 in each row, on average."""
+    return streams.unit_columns(seed, shape[::-1], dtype).reshape(shape)
+
+
+def has_full_rank(A: Operand, ridge: Array, s: Scaling, goal: Goal, wanted: Array) -> Array:
+    """Whether LSMR on unit columns finds random vectors again from their images, if `wanted`.
+
+    A zero column does not count: scaling it changes no solution.
+    """
+
+    def probe() -> Array:
+        M = stacked(A, ridge, jnp.where(s.norms == 0, 1, s.norms), s.norms)
+        Z = _normals(~s.seed, (A.shape[1], _RANK_PROBES), A.dtype) * _RANK_PROBES**0.5
+        Z, finest = jnp.where(s.norms == 0, 0, Z), goal_for(A, None, 0).accept
+        # Half the digits recover Z at any condition number that so few steps can handle.
+        tol = jnp.maximum(jnp.sqrt(finest / A.shape[1]) / 256, finest)
+        found = lsmr(M, M.dot(Z), goal_for(A, tol, jnp.minimum(goal.budget, _RANK_STEPS) * wanted))
+        return (abs2(found.x - Z).sum(0) < _RECOVERED**2).all()
+
+    return when(wanted, probe, jnp.bool_(False))
+
+
+def scaling_of(key: Array, A: Operand, ridge: Array, goal: Goal) -> Scaling:
+    """Unit columns can save most of the steps, but would change which x has the least norm."""
+    (n, d), seed = A.shape, streams.seed_for(key, streams.Stream.PROBE)
+    norms = norm(A.hdot(_normals(seed, (n, _PROBES), A.dtype)), axis=1)
+    norms = jnp.hypot(norms, jnp.sqrt(ridge))[:, None]
+    unit = binary_scale(norms.max())
+    s = Scaling(norms, unit, jnp.full_like(norms, unit), jnp.bool_(False), seed)
+    if n < d:
+        return s
+    unlike = norms.max() > _UNLIKE * jnp.where(norms == 0, jnp.inf, norms).min()
+    full_rank = has_full_rank(A, ridge, s, goal, unlike)
+    return s._replace(scale=jnp.where(full_rank & (norms != 0), norms, unit), full_rank=full_rank)
+
+
+class Fit(NamedTuple):
+    X: Array
+    error: Array
+    steps: Array
+    status: Array
+
+
+def fit(A: Operand, B: Array, ridge: Array, s: Scaling, goal: Goal) -> Fit:
+    """Solve for right-hand sides that are finite and of size about 1."""
+    zeros = jnp.zeros((A.shape[1], B.shape[1]), B.dtype)
+    X, error, steps = lsmr(stacked(A, ridge, s.scale, s.norms), (B, zeros), goal)
+    status = jnp.where(steps < goal.budget, Status.STALLED, Status.MAX_STEPS)
+    status = jnp.where(error <= goal.accept, Status.CONVERGED, status)
+    finite = jnp.isfinite(s.norms).all() & ~jnp.isnan(error)
+    return Fit(X / s.scale, error, steps, jnp.where(finite, status, Status.NONFINITE))
+
+
+def gram_inverse(T: Operand, ridge: Array, scale: Array, s: Scaling, goal: Goal, H: Array) -> Array:
+    """unit²·(TᴴT + ridge·I)⁺H as M⁺(Mᴴ)⁺H, for T = A or Aᴴ; NaN where either solve fails."""
+    M = stacked(T, ridge, scale, scale)
+    frobenius = norm(s.norms / s.scale)[0]
+
+    def solved(dot: Any, hdot: Any, B: Any, columns: int) -> tuple[Any, Array]:
+        root = jnp.asarray(columns**0.5, frobenius.dtype)
+        found = lsmr(Matrix(dot, hdot, jnp.maximum(frobenius, 1) / root, root), B, goal)
+        return found.x, found.error <= 16 * goal.accept
+
+    H = H * (s.unit / scale)
+    size = norm(H)
+    Y, first = solved(M.hdot, M.dot, divide(H, size), sum(T.shape))
+    X, second = solved(M.dot, M.hdot, Y, T.shape[1])
+    return jnp.where(first & second, X * size, jnp.nan) * (s.unit / scale)

@@ -1,0 +1,144 @@
+"""LSMR (Fong and Saunders, 2011), with a bound on its backward error that is measured.
+
+LSMR's iterates are those of CG on the normal equations, averaged with the weights 1/‖Mᴴr‖². In that
+form each step computes Mᴴr from a residual r that it holds, and so can vouch for it. If the true
+residual is r + e, then for unit columns the Karlson–Waldén estimate is at most
+
+    (‖Mᴴr‖/‖r + e‖ + ‖e‖/‖x‖) / ‖M‖_F.
+
+Rounding makes e grow, so a solve goes in rounds that each start from the true residual. From zero,
+x never leaves the range of Mᴴ, which makes it the solution of least norm.
+
+Each product with a large r adds fresh rounding errors, and those of large columns would drown the
+gradient of small ones. So a round that starts near the solution multiplies r once, and after that
+only its change.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch._base.numerics import abs2, divide, epsilon, ratio
+from jaxsketch._compiler.control import select, until_all_done
+from jaxsketch._linalg.factor import RANK_CUTOFF
+
+Vectors = Any  # A matrix of columns, or a tuple of them that stands for their stack.
+
+
+class Matrix(NamedTuple):
+    """M, with entries of a size near 1."""
+
+    dot: Callable[[Vectors], Vectors]
+    hdot: Callable[[Vectors], Vectors]
+    norms: Array  # Of the columns, as a column, or one number for all of them. None is zero.
+    frobenius: Array  # At most ‖M/norms‖_F.
+
+
+class Goal(NamedTuple):
+    accept: Array  # The backward error that will do,
+    aim: Array  # and a smaller one to go on to, while that is cheap.
+    budget: Array
+
+
+class Outcome(NamedTuple):
+    x: Vectors
+    error: Array
+    steps: Array
+
+
+def _squares(V: Vectors, weights: Any = 1) -> Array:
+    return sum(abs2(part * weights).sum(0) for part in jax.tree.leaves(V))  # pyright: ignore[reportReturnType]
+
+
+def _norm(V: Vectors, weights: Any = 1) -> Array:
+    return jnp.sqrt(_squares(V, weights))
+
+
+def _mix(a: Any, U: Vectors, b: Any, V: Vectors) -> Vectors:
+    return jax.tree.map(lambda u, v: a * u + b * v, U, V)
+
+
+def lsmr(M: Matrix, B: Vectors, goal: Goal) -> Outcome:
+    """M⁺B, for columns of B that are finite and of size about 1. Each stops by itself."""
+
+    def one_round(state: tuple[Outcome, Vectors, Array]) -> tuple[Outcome, Vectors, Array]:
+        last, R, going = state
+        mean, steps = _correction(M, last.x, R, goal, jnp.where(going, goal.budget - last.steps, 0))
+        x = _mix(1, last.x, 1, mean.x)
+        R = _mix(1, B, -1, M.dot(x))
+        size, misfit, gap = _norm(x, M.norms), _norm(R), _norm(_mix(1, R, -1, mean.residual))
+        bound = ratio(_norm(mean.gradient, 1 / M.norms), misfit)
+        bound = bound + ratio(gap, jnp.maximum(size, divide(misfit, 2 * M.frobenius)))
+        error = divide(jnp.minimum(bound, ratio(misfit, size)), M.frobenius)
+        new = select(going, Outcome(x, error, last.steps + steps), last)
+        return new, R, going & (error > goal.accept) & (error < last.error / 2) & (steps > 0)
+
+    zeros, unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(M.hdot, B)), _norm(B) + jnp.inf
+    start = Outcome(zeros, unknown, jnp.zeros(unknown.shape, jnp.int32))
+    going = jnp.ones(unknown.shape, bool)
+    return until_all_done(lambda state: state[2], one_round, (start, B, going))[0]
+
+
+class _Point(NamedTuple):
+    x: Vectors
+    residual: Vectors
+    gradient: Vectors
+
+
+class _State(NamedTuple):
+    x: Vectors  # These four are CG's.
+    residual: Vectors
+    direction: Vectors
+    squared: Array
+    mean: _Point  # This is LSMR's,
+    least: Array  # with the squared norm of its gradient.
+    steps: Array
+    limit: Array
+
+
+def _correction(
+    M: Matrix, base: Vectors, R: Vectors, goal: Goal, budget: Array
+) -> tuple[_Point, Array]:
+    """What to add to `base`, whose residual is R, and the steps that it took."""
+    first, length = M.hdot(R), _norm(R)
+    eps, typical = epsilon(length.dtype), jnp.sqrt(jnp.mean(M.norms**2))
+    # Where `near`, the states hold their residual without R.
+    near = _norm(first, 1 / M.norms) < jnp.sqrt(eps) * length * M.frobenius
+    near &= _squares(base) > 0  # A first R can also be a hard one, that lies in the range.
+    apart = near.astype(length.dtype)
+
+    def limited(s: _State) -> _State:
+        """Past the rounding errors of M, an iterate would drift into the null space."""
+        size, held = _norm(_mix(1, base, 1, s.mean.x), M.norms), _norm(s.mean.residual)
+        misfit = jnp.where(near, length, held)
+        slope = ratio(_norm(s.mean.gradient, 1 / M.norms), misfit)
+        error = divide(jnp.minimum(slope, ratio(misfit, size)), M.frobenius)
+        drowned = s.least < (eps * typical * M.frobenius * held) ** 2
+        grace = jnp.where((error <= goal.accept / 2) | drowned, s.steps + s.steps // 4 + 1, s.limit)
+        return s._replace(limit=jnp.where(error > goal.aim, jnp.minimum(s.limit, grace), 0))
+
+    def step(s: _State) -> _State:
+        image = M.dot(s.direction)
+        curvature = _squares(image)
+        noise = (RANK_CUTOFF * eps) ** 2 * _squares(s.direction, M.norms)
+        active = (s.steps < s.limit) & (curvature > noise)
+        stride = jnp.where(active, s.squared / curvature, 0)
+        x, residual = _mix(1, s.x, stride, s.direction), _mix(1, s.residual, -stride, image)
+        gradient = _mix(1, M.hdot(residual), apart, first)
+        squared = _squares(gradient)
+        old = jnp.where(active, divide(squared, s.least + squared), 1)
+        new = jnp.where(active, divide(s.least, s.least + squared), 0)
+        direction = _mix(1, gradient, jnp.where(active, squared / s.squared, 0), s.direction)
+        mean = _mix(old, s.mean, new, _Point(x, residual, gradient))
+        counts = (s.steps + active, jnp.where(active, s.limit, 0))
+        return limited(_State(x, residual, direction, squared, mean, old * s.least, *counts))
+
+    zeros, squared = jax.tree.map(jnp.zeros_like, first), _squares(first)
+    held = jax.tree.map(lambda part: jnp.where(near, 0, part), R)
+    mean, steps = _Point(zeros, held, first), jnp.zeros_like(budget)
+    start = limited(_State(zeros, held, first, squared, mean, squared, steps, budget))
+    end = until_all_done(lambda s: s.steps < s.limit, step, start)
+    return end.mean._replace(residual=_mix(1, end.mean.residual, apart, R)), end.steps

@@ -1,0 +1,173 @@
+"""What is lowered for a TPU or a GPU, counted. Nothing runs on one."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+
+import jaxsketch as jsk
+from jaxsketch._compiler import machines
+from tests.helpers import KEY, assert_close, random, spec
+from tests.lowered import lowered_for, work
+
+FAST = [
+    "countsketch",
+    "sparse_sign",
+    "shifted_sign",
+    "srht",
+    "srct",
+    "srft",
+    "fjlt",
+    "row_sampling",
+]
+
+
+def f32(*shape):
+    return spec(*shape, dtype=np.float32)
+
+
+def test_the_count_of_a_known_program():
+    def program(A, at):
+        total = jax.lax.scan(lambda x, _: (x @ A, None), A[:3], length=7)[0]
+        return total.at[at].add(A[:2])
+
+    found = work(lowered_for("tpu", program, f32(5, 5), spec(2, dtype=np.int32)))
+    assert (found["multiply_adds"], found["scattered"], found["trips"]) == (7 * 75, 10, 7)
+
+
+@pytest.mark.parametrize("name", FAST)
+@pytest.mark.parametrize("k", [1, 32])
+def test_no_sketch_does_more_on_an_accelerator(name, k):
+    m, n = 2**18, 10**7
+    cpu, *others = (
+        work(lowered_for(platform, lambda A: jsk.FAMILIES[name](KEY, m, n) @ A, f32(n, k)))
+        for platform in ("cpu", "tpu", "cuda")
+    )
+    for found in others:
+        assert found.total() <= 4 * cpu.total() + 10**4 * m and found.total() < m * n * k / 10
+        assert found["trips"] <= 1000
+
+
+def test_a_tpu_multiplies_only_where_that_is_quicker_than_scattering():
+    def counts(platform, m):
+        found = work(lowered_for(platform, lambda A: jsk.sparse_sign(KEY, m, n) @ A, f32(n, k)))
+        return found["multiply_adds"], found["scattered"]
+
+    n, k = 2**16, 64
+    assert counts("tpu", 256) == (256 * n * k, 0)
+    assert counts("tpu", 2**15) == counts("cuda", 256) == (0, 8 * n * k)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda A: jsk.gaussian(KEY, 512, len(A)) @ A,
+        lambda A: jsk.shifted_sign(KEY, 512, len(A)) @ A,
+        lambda A: jsk.srht(KEY, 512, len(A)) @ A,
+        lambda A: jsk.gaussian(KEY, 512, A.size).apply_tree(A.astype(jnp.bfloat16)),
+        lambda A: jsk.monte_carlo(KEY, lambda key: jax.random.normal(key, (2**16,)).sum(), 4096),
+    ],
+    ids=["gaussian", "shifted_sign", "srht", "apply_tree", "monte_carlo"],
+)
+def test_an_accelerator_takes_larger_tiles(function):
+    cpu, tpu, gpu = (work(lowered_for(p, function, f32(2**22, 64))) for p in ("cpu", "tpu", "cuda"))
+    assert max(tpu["trips"], gpu["trips"]) <= cpu["trips"] / 8
+
+
+def solve(A, b, **options):
+    return jsk.lstsq(KEY, A, b, **options).x
+
+
+def test_the_plan_is_that_of_the_platform_that_a_program_is_lowered_for():
+    n, d = 10**6, 1000
+    cpu, tpu = (lowered_for(platform, solve, f32(n, d), f32(n)) for platform in ("cpu", "tpu"))
+    assert work(cpu, rare=False)["multiply_adds"] < n * d * d / 4  # It sketches,
+    assert work(tpu, rare=False)["multiply_adds"] > n * d * d / 2  # where a TPU forms AᴴA.
+
+
+def test_a_family_may_close_over_traced_values():
+    def weighted(A, b):
+        return solve(A, b, sketch=lambda key, m, n: jsk.row_sampling(key, m, n, b**2))
+
+    assert work(lowered_for("tpu", weighted, f32(10**6, 100), f32(10**6)))["multiply_adds"] > 0
+
+
+def test_a_sketched_solve_on_a_tpu_has_no_scatter_and_no_product_with_the_sketch():
+    n, d, m = 2**20, 64, 4096
+    module = lowered_for("tpu", lambda A, b: solve(A, b, m=m), f32(n, d), f32(n))
+    usual = work(module, rare=False)
+    assert usual["scattered"] == 0 and work(module)["scattered"] < 10 * d * d
+    assert usual["multiply_adds"] < n * d * d and work(module)["multiply_adds"] < m * n * d / 10
+
+
+def test_a_tpu_sketches_a_sparse_matrix_whose_gram_matrix_would_scatter_more():
+    n, d, count = 10**7, 2000, 10**8
+
+    def sparse(data, indices, b):
+        return solve(BCOO((data, indices), shape=(n, d), unique_indices=True), b)
+
+    module = lowered_for("tpu", sparse, f32(count), spec(count, 2, dtype=np.int32), f32(n))
+    assert work(module, rare=False)["scattered"] < 15 * count
+
+
+@pytest.mark.parametrize("name", ["srct", "srft", "srht"])
+def test_the_shuffle_is_drawn_once_whatever_the_tiles(name):
+    """It is a loop of 64 trips, which `replace` leaves out."""
+    m, n = 2**12, 2**16
+
+    def part(replace, A):
+        return jsk.FAMILIES[name](KEY, m, 2 * n, replace).apply_rows(A, 5)
+
+    def leaves(replace, A):
+        return jsk.FAMILIES[name](KEY, m, A.size, replace).apply_tree(A.astype(jnp.bfloat16))
+
+    for function in (part, leaves):
+        shuffled, plain = (
+            work(lowered_for("cpu", functools.partial(function, replace), f32(n, 8)))["trips"]
+            for replace in (False, True)
+        )
+        assert 0 < shuffled - plain <= 64
+
+
+@pytest.mark.parametrize("machine", [machines.TPU, machines.GPU], ids=["tpu", "gpu"])
+def test_the_choices_of_an_accelerator_give_the_same_numbers(machine):
+    """They run on the CPU here. Kernels are lowered for it, so we ask their twins."""
+    from jaxsketch._kernels import dispatch
+
+    A = random((70_001, 9))
+    for name in ("gaussian", "sparse_sign", "shifted_sign", "srht"):
+        S = jsk.FAMILIES[name](KEY, 24, len(A) + 5)
+
+        def products(A, S=S):
+            return S.apply_rows(A, 5), S.apply_rows(A[:, 0], 5)
+
+        def twin(*args, use):
+            return use.batched(use.kernel.twin, *args)
+
+        with pytest.MonkeyPatch.context() as patch, machines.traced_for(machine):
+            patch.setattr(dispatch._kernel_p, "bind", twin)
+            found = jax.jit(products)(A)
+        for part, expected in zip(found, products(A), strict=True):
+            assert_close(part, expected, 1e-12)
+
+
+@pytest.mark.parametrize("argument", [0, 1, 2], ids=["key", "A", "b"])
+def test_a_late_choice_batches_in_each_argument(argument):
+    """Only the TPU's result depends on the key, so every platform has to batch it."""
+
+    def function(key, A, b):
+        def run(on_tpu, key, A, b):
+            return A * (key[1] if on_tpu else 2), b + 1
+
+        return machines.when_lowered(lambda machine: machine == machines.TPU, run, key, A, b)
+
+    args = [np.uint32([1, 5]), np.uint32([3, 4]), np.uint32([7])]
+    args[argument] = np.stack([args[argument], 2 * args[argument]])
+    batched = jax.jit(jax.vmap(function, [0 if i == argument else None for i in range(3)]))
+    doubled, moved = batched(*args)
+    assert_close(doubled, np.broadcast_to(2 * args[1], (2, 2)), 0)
+    assert_close(moved, np.broadcast_to(args[2] + 1, (2, 1)), 0)
+    assert jax.export.export(batched, platforms=["tpu", "cpu"])(*args).out_avals[0].shape == (2, 2)
