@@ -40,6 +40,12 @@ def abs2(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
+def phase(x: Array) -> Array:
+    """x/|x|, and 1 at 0."""
+    x = jnp.where(x == 0, 1, x)
+    return x / jnp.abs(x)
+
+
 def divide(top: Any, bottom: Array) -> Array:
     """top / bottom, and 0 with a finite derivative where bottom is 0."""
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))

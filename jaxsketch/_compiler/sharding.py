@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxsketch._compiler.mesh import Axes, Cuts, mesh_of, spec_of
+from jaxsketch._compiler.tiles import Mergeable
 
 T = TypeVar("T")
 
@@ -36,9 +37,18 @@ def sum_over_devices(
 
     def partial_sum(rows: Any, shared: Any) -> T:
         start = device_index(axes) * len(jax.tree.leaves(rows)[0])
-        return lax.psum(local(rows, shared, start), axes)
+        own = local(rows, shared, start)
+        if isinstance(own, Mergeable):
+            return jax.tree.map(lambda part: stacked(part, axes), own).merged()
+        return lax.psum(own, axes)
 
     return per_device(partial_sum, axes, rows, shared, PartitionSpec())
+
+
+def stacked(own: Array, axes: Axes) -> Array:
+    """Each device's array, along a new first axis."""
+    zeros = jnp.zeros((lax.axis_size(axes), *own.shape), own.dtype)
+    return lax.psum(zeros.at[device_index(axes)].set(own), axes)
 
 
 def in_shares(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,21 @@ Tiling = Callable[[Machine], int]  # The rows in a tile.
 TILE_BYTES = 2**23  # Stays in a CPU's last-level cache, yet is worth splitting over threads.
 _MIN_ROWS = 8
 _MIN_GRAM_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as making them.
+
+
+class Mergeable:
+    """A pytree that sums over rows combine in its own way. Its zeros have to stand for no rows."""
+
+    def merged(self) -> Self:
+        """Of the several that are stacked along the first axis of each leaf."""
+        raise NotImplementedError
+
+
+def add(total: Any, term: Any) -> Any:
+    """The sum of two pytrees."""
+    if isinstance(term, Mergeable):
+        return jax.tree.map(lambda *parts: jnp.stack(parts), total, term).merged()
+    return jax.tree.map(jnp.add, total, term)
 
 
 def tile_size(rows: int, most: int, multiple: int = 1) -> int:
@@ -163,7 +178,7 @@ def sum_tiles(
     traced_once = jax.jit(term)
 
     def step(total: T, shared: Any, tiles: Any, offset: Array) -> T:
-        return jax.tree.map(jnp.add, total, traced_once(tiles, offset, shared))
+        return add(total, traced_once(tiles, offset, shared))
 
     def blank(array: Array) -> Array:
         return jnp.zeros_like(array, shape=(*array.shape[:axis], size, *array.shape[axis + 1 :]))
@@ -179,4 +194,4 @@ def sum_over_starts(term: Callable[[Any], T], length: int, size: int) -> T:
     term = jax.checkpoint(term, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, np.int32(0)))
     starts = jnp.arange(0, length, size, dtype=jnp.int32)
-    return lax.scan(lambda sum_, at: (jax.tree.map(jnp.add, sum_, term(at)), None), zero, starts)[0]
+    return lax.scan(lambda sum_, at: (add(sum_, term(at)), None), zero, starts)[0]

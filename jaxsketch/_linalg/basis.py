@@ -5,35 +5,48 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.numerics import divide, epsilon
+from jaxsketch._base.numerics import adjoint, divide, epsilon, norm
 from jaxsketch._compiler import lapack
-from jaxsketch._compiler.control import rarely
+from jaxsketch._compiler.control import rarely, when
+from jaxsketch._compiler.rules import change
 from jaxsketch._linalg import factor
-from jaxsketch._linalg.resolve import resolve
+from jaxsketch._linalg.balance import resolve_balanced
+from jaxsketch._linalg.pivoted import factor_by_rows, pivoted_qr
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 
 
-def whitener(A: Operand) -> tuple[Array, Array]:
+def whitener(A: Operand) -> tuple[Array, Array, Array]:
     """W and the rank, such that the first `rank` columns of A W are nearly orthonormal.
 
-    The other columns of W are zero. W carries no derivative.
+    The other columns of W are zero. W carries no derivative. The third result is whether some rows
+    are so heavy that their rounding errors in A W would outweigh the others.
     """
     A = lax.stop_gradient(A)
     n, d = A.shape
     if d > 2 * n:  # A d×d factor would dwarf A.
         scale = factor.scale_of(A.column_norms(), 0.0)
-        _, values, V = lapack.svd(A.todense() / scale)
-        kept = values > factor.RANK_CUTOFF * epsilon(A.dtype) * values[0]
-        W = V * jnp.where(kept, divide(1, values), 0) / scale[:, None]
-        return W, kept.sum(dtype=jnp.int32)
+        M = A.todense() / scale
+        _, values, V = lapack.svd(divide(M, norm(M, axis=1)[:, None]))
+        V = jnp.where(values > factor.RANK_CUTOFF * epsilon(A.dtype) * values[0], V, 0)
+        W, *others = whitener(Dense(M @ V, A.axes))
+        return V @ W / scale[:, None], *others
     P = factor.from_gram(A.gram()[0], 0.0, n)
-    return rarely(~P.certain, _exact_whitener, (P.matrix, P.rank), A)
+    return rarely(~P.certain, _exact_whitener, (P.matrix, P.rank, jnp.bool_(False)), A)
 
 
-def _exact_whitener(_: Any, A: Operand) -> tuple[Array, Array]:
-    P = resolve(A, 0.0)
-    return P.whitener, P.rank
+def _exact_whitener(_: Any, A: Operand) -> tuple[Array, Array, Array]:
+    found = resolve_balanced(A, 0.0)
+
+    def by_rows() -> Array:
+        # It leaves out the columns that a pivoted QR of the null vectors picks.
+        units, P = found.rows.units, found.capped
+        null = jnp.where(P.kept, 0, adjoint(P.scale[:, None] * P.matrix))
+        spare = jnp.argsort(pivoted_qr(null, len(units))[1]) < len(units) - P.rank
+        return factor_by_rows(A, None, jnp.where(spare, jnp.inf, units), null[:0])[0]
+
+    W = when(found.is_drowned, by_rows, found.plain.whitener)
+    return W, found.capped.rank, found.is_drowned
 
 
 def inverse_root(gram: Array, rank: Any) -> Array:
@@ -52,7 +65,14 @@ def orthonormal_basis(A: Operand) -> Basis:
 
     That last step removes the rounding errors of the first, and gives U the derivative of the span.
     """
-    W, rank = whitener(A)
+    W, rank, heavy = whitener(A)
+
+    def noise() -> Array:
+        terms = epsilon(A.dtype) * lax.stop_gradient(A).abs().dot(jnp.abs(W))
+        return jnp.abs(U.data) < 4 * terms.real
+
     U = Dense(A.dot(W), A.axes)
+    flushed = when(heavy, noise, jnp.zeros(U.shape, bool))
+    U = Dense(jnp.where(flushed, change(U.data), U.data), A.axes)
     T = inverse_root(U.gram()[0], rank)
     return Basis(Dense(U.dot(T), A.axes), W @ T, rank)

@@ -4,13 +4,13 @@ Each route here is dearer and more robust than the last, and `resolve` follows t
 Â = A/scale, whose columns have unit norm.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._base.numerics import abs2, adjoint, epsilon, norm
+from jaxsketch._base.numerics import abs2, adjoint, epsilon, norm, real_dtype
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.control import rarely, until_all_done, when
 from jaxsketch._compiler.tiles import tile_size
@@ -39,6 +39,12 @@ class Factor(NamedTuple):
     dropped: Array  # The largest singular value that counted as zero.
     rounding: Array  # How far rounding may have taken WᴴGW from the identity.
     certain: Array  # Whether even the worst rounding cannot have hidden a null direction.
+
+    @classmethod
+    def blank(cls, d: int, dtype: Any) -> "Factor":
+        """One that only starts a loop."""
+        ones = jnp.ones(d, real_dtype(dtype))
+        return _full_rank(jnp.zeros((d, d), dtype), ones, ones[0], ones[0], jnp.bool_(False))
 
     @property
     def kept(self) -> Array:

@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.numerics import abs2, adjoint, binary_scale, epsilon
+from jaxsketch._base.numerics import abs2, adjoint, binary_scale, epsilon, phase
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.control import when
 from jaxsketch._linalg.factor import RANK_CUTOFF, Factor
-from jaxsketch._linalg.qr import phase
 from jaxsketch._operands.protocol import Operand, Rows
 
 _ALIKE = 64  # Columns within this factor in size cannot magnify an error enough to matter.

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxsketch._base.numerics import adjoint, binary_scale, epsilon
+from jaxsketch._base.numerics import adjoint, binary_scale, epsilon, phase
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.control import rarely
-from jaxsketch._compiler.mesh import Axes, device_count, mesh_of
+from jaxsketch._compiler.mesh import Axes
 from jaxsketch._compiler.rules import attach
-from jaxsketch._compiler.sharding import per_device
+from jaxsketch._compiler.sharding import per_device, stacked
 from jaxsketch._compiler.xla import keep_row_major
 from jaxsketch._kernels.cholesky import inverse_factor
 from jaxsketch._kernels.products import adjoint_times, gram
@@ -23,12 +23,6 @@ _LARGE = 2**16  # Entries from which a second route is worth compiling.
 
 Pair = tuple[Array, Array]
 Cutoff = Callable[[Array], Array]
-
-
-def phase(x: Array) -> Array:
-    """x/|x|, and 1 at 0."""
-    x = jnp.where(x == 0, 1, x)
-    return x / jnp.abs(x)
 
 
 def _householder(Y: Array) -> tuple[Array, Array]:
@@ -48,12 +42,11 @@ def _by_cholesky(Y: Array, wanted: Array | bool) -> Pair:
 
 def _two_level(Y: Array, axes: Axes) -> tuple[Array, Array]:
     """Each device factors its own rows; then all of them factor the stack of small R's."""
-    devices = device_count(mesh_of(Y), axes)
 
     def local(rows: Array, _: None) -> tuple[Array, Array]:
         Q, R = _householder(rows)
-        stack = jnp.zeros((devices, *R.shape), R.dtype).at[lax.axis_index(axes)].set(R)
-        top, R = _householder(lax.psum(stack, axes).reshape(-1, R.shape[1]))
+        stack = stacked(R, axes)
+        top, R = _householder(stack.reshape(-1, R.shape[1]))
         return Q @ top.reshape(stack.shape)[lax.axis_index(axes)], R
 
     return per_device(local, axes, Y, None, (PartitionSpec(axes), PartitionSpec()))

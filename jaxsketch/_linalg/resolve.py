@@ -1,5 +1,7 @@
 """The SVD of a tall matrix, from passes that only sum over its rows: no copy and no gather."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,7 +9,7 @@ from jaxsketch._base.numerics import adjoint, divide, epsilon
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.xla import diagonal, identity
 from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, from_svd, scale_of
-from jaxsketch._operands.protocol import Operand, Rows
+from jaxsketch._operands.protocol import Operand
 
 _MAX_SWEEPS = 8
 
@@ -21,7 +23,7 @@ def _rotated_gram(block: Operand, _: None, V: Array) -> Array:
     return _plain_gram(block.dot(V))
 
 
-def resolve(A: Rows, ridge: Array | float) -> Factor:
+def resolve(A: Any, ridge: Array | float) -> Factor:
     """The factor of A itself, which settles its rank.
 
     This is one-sided Jacobi with all the columns as one block. The Gram matrix of ÂV, scaled to

@@ -51,7 +51,7 @@ def report(found: LstsqResult, scale: Array) -> LstsqResult:
 
 def from_solution(solution: Solution, limits: Limits) -> LstsqResult:
     """The result for scaled targets, with the steps of each, which `report` takes."""
-    setup, (X, *_), error, residual_norm, steps, _ = solution
+    setup, (X, *_), error, residual_norm, steps, *_ = solution
     return LstsqResult(X, residual_norm, error, setup.P.rank, steps, solution.status(limits))
 
 

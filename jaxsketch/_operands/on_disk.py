@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._base.numerics import scale_targets
+from jaxsketch._compiler import tiles
 from jaxsketch._compiler.program import program
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.passes import InBlocks
@@ -39,9 +40,8 @@ class OnDisk(InBlocks):
 
     def sum_blocks(self, term: Callable[..., Any], B: Any, *args: Any, dense: bool = False) -> Any:
         def add(total: Any, pair: Any, _: int) -> Any:
-            return _add(
-                total, _block_term(pair[0], pair[1], self.scale, args, term=term, dense=dense)
-            )
+            own = _block_term(pair[0], pair[1], self.scale, args, term=term, dense=dense)
+            return own if total is None else _add(total, own)
 
         return self._one_pass(add, None, B is not None)
 
@@ -79,8 +79,7 @@ def accumulate(
     return total
 
 
-def _add(total: Any, term: Any) -> Any:
-    return term if total is None else jax.tree.map(jnp.add, total, term)
+_add = program(tiles.add)
 
 
 @program

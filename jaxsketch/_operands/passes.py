@@ -38,10 +38,10 @@ def _gram_times(block: Rows, _: None, X: Array) -> Array:
     return block.gram_times(X)
 
 
-def norms_in_one_pass(A: Rows) -> Array:
+def norms_in_one_pass(A: Any, *, dense: bool = False) -> Array:
     """Blue's method: sum the squares at three scales, then use a sum that stayed in range."""
     info, shift = np.finfo(A.dtype), _shift(A.dtype)
-    small, middle, large = A.sum_blocks(_squares_at_three_scales, None)
+    small, middle, large = A.sum_blocks(_squares_at_three_scales, None, dense=dense)
     tiny, huge = middle < info.tiny / info.eps**2, middle == jnp.inf
     norms = root(jnp.where(tiny, small, jnp.where(huge, large, middle)))
     norms = jnp.where(tiny, norms / shift, jnp.where(huge, norms * shift, norms))

@@ -126,13 +126,15 @@ class Implicit(InBlocks):
 
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
         """A tall block costs d products whatever its height, so it is no lower than a sketch."""
+        if not dense:
+            return term(self, B, *args)
         n, d = self.shape
         most = max(BLOCK_BYTES // (d * self.dtype.itemsize), 8 * d if n > d else 1)
         return sum_row_blocks(self, tile_size(n, most), term, B, args, dense)
 
     def column_norms(self) -> Array:
         if self.shape[0] < self.shape[1]:
-            return norms_in_one_pass(self)
+            return norms_in_one_pass(self, dense=True)
         return self._of_columns(lambda columns: Dense(columns).column_norms()[None])[0]
 
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.numerics import adjoint, binary_scale, divide
+from jaxsketch._base.numerics import adjoint, binary_scale, divide, phase
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.mesh import Axes
 from jaxsketch._compiler.rules import attach
-from jaxsketch._linalg.qr import phase, rounding_level, thin_qr
+from jaxsketch._linalg.qr import rounding_level, thin_qr
 
 Triplets = tuple[Array, Array, Array]
 

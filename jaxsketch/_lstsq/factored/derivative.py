@@ -25,7 +25,9 @@ from jaxsketch._base.status import Status
 from jaxsketch._compiler.control import when
 from jaxsketch._compiler.program import arithmetic
 from jaxsketch._compiler.rules import attach
+from jaxsketch._linalg.balance import UNEVEN
 from jaxsketch._linalg.factor import Factor
+from jaxsketch._lstsq.augmented import solve_augmented
 from jaxsketch._lstsq.data import Data, times
 from jaxsketch._lstsq.factored.iterations import by_cg
 from jaxsketch._lstsq.factored.problem import Iterate, Problem, Setup
@@ -52,8 +54,7 @@ def _tangent(value: Any, inputs: Any, tangents: Any, constants: Any) -> Any:
     kind = _WideSystem if isinstance(problem, Wide) else _TallSystem
     system = kind(raw, rows_to_keep(raw.A, raw.B, X, raw.weights), problem, setup)
     data, d = system.data, system.changes(tangents)
-    R = data.B - data.A.dot(X)
-    moved, changes = system.tangent(d, iterate, R)
+    R, moved, changes = system.tangent(d, iterate)
     slope = (times(data.weights, R).conj() * (moved - data.A.dot(changes[0]))).real
     slope = slope if d.weights is None else slope + d.weights[:, None] * abs2(R) / 2
     poison = jnp.where(status == Status.CONVERGED, 1, jnp.nan).astype(residual_norm.dtype)
@@ -77,8 +78,8 @@ class _System:
         d = Data(*tangents)
         return self.wiped(d if d.A is None else d._replace(A=self.raw.A.tangent(d.A)))
 
-    def tangent(self, d: Data, iterate: Iterate, R: Array) -> tuple[Array, Iterate]:
-        """db − dA x, and the tangent of the iterate."""
+    def tangent(self, d: Data, iterate: Iterate) -> tuple[Array, Array, Iterate]:
+        """b − Ax, db − dA x, and the tangent of the iterate."""
         raise NotImplementedError
 
     def gram(self, Z: Array) -> Array:
@@ -107,17 +108,15 @@ class _System:
 
     def inverse(self, P: Factor, H: Array) -> Array:
         """To about κ·eps, up to a null vector at second order; NaN where CG fails."""
-        setup = self.setup
-        target = epsilon(H.dtype) * jnp.maximum(16, setup.P.condition / 16).clip(max=2**20)
-        M = functools.partial(self.problem.preconditioned, setup)
+        return self._inverse(self._by_cg)(H - P.null_part(H))
 
-        def solve(H: Array) -> Array:
-            h = self.unit * setup.P.whiten(setup.P.without_null(H))
-            size = norm(h)
-            run, reached = by_cg(M, divide(h, size), target, MAX_STEPS, setup.rate)
-            return setup.P.without_null(setup.P.matrix @ jnp.where(reached, run.X * size, jnp.nan))
-
-        return self._inverse(solve)(H - P.null_part(H))
+    def _by_cg(self, H: Array) -> Array:
+        P, M = self.setup.P, functools.partial(self.problem.preconditioned, self.setup)
+        target = epsilon(H.dtype) * jnp.maximum(16, P.condition / 16).clip(max=2**20)
+        h = self.unit * P.whiten(P.without_null(H))
+        size = norm(h)
+        run, reached = by_cg(M, divide(h, size), target, MAX_STEPS, self.setup.rate)
+        return P.without_null(P.matrix @ jnp.where(reached, run.X * size, jnp.nan))
 
     def moving_factor(self) -> Factor:
         """The factor, with null columns that follow the data: dN = −G⁺ dG N."""
@@ -147,22 +146,33 @@ class _TallSystem(_System):
     def null_change(self, d: Data, N: Array) -> Array:
         return jnp.zeros_like(N) if d.A is None else self._back(d.A.dot(N))
 
-    def tangent(self, d: Data, iterate: Iterate, R: Array) -> tuple[Array, Iterate]:
-        (X,) = iterate
-        (A, _, _, w), P, t, k = self.data, self.moving_factor(), 1 / self.unit, X.shape[1]
+    def _augmented(self, F: Array, H: Array) -> tuple[Array, Array]:
+        """F − A Z and Z = G⁺(Aᴴw F + unit·H), for heavy rows. NaN if they drown the factor."""
+        unit, setup = self.unit, self.setup
+        lost = setup.drowned | (epsilon(F.dtype) * setup.P.condition > 0.1)
+        S, Z = solve_augmented(
+            self.data, unit, lambda H: self._by_cg(H) * jnp.where(lost, jnp.nan, unit), F, H
+        )
+        return S, Z / unit
+
+    def tangent(self, d: Data, iterate: Iterate) -> tuple[Array, Array, Iterate]:
+        (A, B, _, w), P, t, (X,) = self.data, self.moving_factor(), 1 / self.unit, iterate
+        stiff = self.problem.stiffness(self.setup, lax.stop_gradient(iterate), 2) > UNEVEN / 2
+        F, outward, k = jnp.zeros_like(X), jnp.zeros_like(X), X.shape[1]
+        R = when(stiff, lambda: self._augmented(B, F)[0], B - A.dot(X))
         moved = jnp.zeros_like(R) if d.B is None else d.B
-        F, outward = jnp.zeros_like(X), jnp.zeros_like(X)
         if d.A is not None:
             Y = when(
                 P.deficient, lambda: A.dot(self.rough_inverse(X * self.unit)), jnp.zeros_like(R)
             )
             right, left = d.A.both_sides(X, times(w, jnp.hstack([R, Y])) * t)
             moved, F, outward = moved - right, left[:, :k], left[:, k:] * t
-        if any(part is not None for part in (d.A, d.B, d.weights)):
-            pull = times(w, moved) if d.weights is None else times(w, moved) + times(d.weights, R)
-            F = F + A.hdot(pull * t)
-        Z = self.inverse(P, F if d.ridge is None else F - d.ridge * t * X)
-        return moved, (Z - P.null_part(Z - outward),)
+        F = F if d.ridge is None else F - d.ridge * t * X
+        F = F if d.weights is None else F + A.hdot(times(d.weights, R) * t)
+        H = F if d.A is None and d.B is None else F + self._back(moved)
+        Z = self.inverse(P, jnp.where(stiff, 0, H))
+        Z = when(stiff, lambda: self._augmented(moved, F - P.null_part(F))[1], Z)
+        return R, moved, (Z - P.null_part(Z - outward),)
 
 
 class _WideSystem(_System):
@@ -191,10 +201,11 @@ class _WideSystem(_System):
         F = F if d.weights is None else F + self.data.A.hdot(times(self.root_change(d), N))
         return self.down(self.lift(F))
 
-    def tangent(self, d: Data, iterate: Iterate, R: Array) -> tuple[Array, Iterate]:
+    def tangent(self, d: Data, iterate: Iterate) -> tuple[Array, Array, Iterate]:
         """With x = Aᴴy: dy = G⁺[db − dA x − A dAᴴy − dridge·y + G⁺A dAᴴ N Nᴴb]."""
         (A, B, ridge, w), P, t = self.data, self.moving_factor(), 1 / self.unit
-        (X, Y), roots, k = iterate, self.roots, R.shape[1]
+        (X, Y), roots, k = iterate, self.roots, B.shape[1]
+        R = B - A.dot(X)
         moved = jnp.zeros_like(R) if d.B is None else d.B
         duals = jnp.hstack([Y - P.null_part(Y), P.null_part(times(roots, B))])
         F = jnp.zeros_like(X, shape=(len(X), 2 * k))
@@ -215,4 +226,4 @@ class _WideSystem(_System):
             dX, H = F[:, :k], H - images[:, :k] + self.rough_inverse(images[:, k:])
         dY = self.inverse(P, H)
         dY = dY - P.null_part(dY)
-        return moved, (dX + self.up(dY), dY)
+        return R, moved, (dX + self.up(dY), dY)

@@ -21,6 +21,7 @@ class Setup(NamedTuple):
     trusted: Array  # Whether its estimates of the error are known to be true.
     exact: Array  # Whether it is the SVD of A itself, so that there is no better one.
     hidden: Array  # Whether rounding hides which of the solutions has the least norm.
+    drowned: Array  # Whether heavy rows hide a direction from it, so that it cannot refine.
     cap: Array  # The norm that the columns of a wide A were cut down to.
 
     @property
@@ -31,8 +32,8 @@ class Setup(NamedTuple):
 
 def set_up(P: Factor, distortion: Any = 0.0, exact: bool = False) -> Setup:
     real, known = P.scale.dtype, jnp.bool_(exact)
-    cap = jnp.asarray(jnp.inf, real)
-    return Setup(P, jnp.asarray(distortion, real), known, known, jnp.bool_(False), cap)
+    cap, no = jnp.asarray(jnp.inf, real), jnp.bool_(False)
+    return Setup(P, jnp.asarray(distortion, real), known, known, no, no, cap)
 
 
 class Measurement(NamedTuple):
@@ -78,6 +79,10 @@ class Problem(Protocol):
 
     def least_norm(self, setup: Setup, iterate: Iterate, wanted: Array) -> Iterate:
         """Take any part in the null space out of the columns `wanted`."""
+        ...
+
+    def stiffness(self, setup: Setup, iterate: Iterate, gain: Array) -> Array:
+        """That of `heavy_rows`."""
         ...
 
     @staticmethod

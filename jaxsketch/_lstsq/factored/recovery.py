@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._base.numerics import epsilon
 from jaxsketch._compiler.control import rarely, until_all_done, when
 from jaxsketch._linalg.factor import quick_triangle, triangle
-from jaxsketch._lstsq.data import Limits
+from jaxsketch._lstsq.data import ACCEPT, Limits
+from jaxsketch._lstsq.factored.heavy_rows import solve_by_rows
 from jaxsketch._lstsq.factored.iterations import by_cg
 from jaxsketch._lstsq.factored.plan import Plan
-from jaxsketch._lstsq.factored.problem import Problem, Setup, set_up
+from jaxsketch._lstsq.factored.problem import Iterate, Problem, Setup, set_up
 from jaxsketch._lstsq.factored.refinement import Solution, refine
 from jaxsketch._lstsq.factored.start import expected_distortion, sketch
+from jaxsketch._lstsq.factored.tall import Tall
 from jaxsketch._operands.dense import Dense
 from jaxsketch._sketches import streams
 
@@ -49,24 +52,37 @@ def recover(
     """
     better, data = functools.partial(_better_factor, plan), (key if plan.probes else None, problem)
 
-    def needs_factor(solution: Solution) -> Array:
-        return ~solution.setup.exact & ~solution.settled.all()
+    def needs_factor(solution: Solution, was_final: Array) -> Array:
+        return ~solution.setup.exact & (~solution.settled.all() | (solution.stiff & was_final))
 
     def unfinished(state: tuple[Solution, Array]) -> Array:
         solution, was_final = state
-        return needs_factor(solution) | (solution.setup.P.deficient & ~was_final)
+        needs_final = (solution.setup.P.deficient | solution.stiff) & ~solution.setup.drowned
+        return needs_factor(*state) | (needs_final & ~was_final)
 
     def attempt(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        last, renew = state[0], needs_factor(state[0])
+        (last, was_final), renew = state, needs_factor(*state)
         setup, final = rarely(renew, better, last.setup, data), unfinished(state) & ~renew
-        active = (renew & ~last.settled) | final
         stale = renew & ~last.settled & (setup.P.rounding != last.setup.P.rounding)
         iterate = jax.tree.map(lambda part: jnp.where(stale, 0, part), last.iterate)
-        iterate = problem.least_norm(setup, iterate, final)
-        start = last._replace(setup=setup, iterate=iterate)
-        return refine(plan, problem, B, limits, start, active, final), final | (state[1] & ~renew)
+        start = last._replace(setup=setup, iterate=problem.least_norm(setup, iterate, final))
+        active = ((renew & (~last.settled | last.stiff)) | final) & ~setup.drowned
+        return refine(plan, problem, B, limits, start, active, final), final | (was_final & ~renew)
 
-    return until_all_done(unfinished, attempt, (solution, jnp.bool_(False)))[0]
+    solution = until_all_done(unfinished, attempt, (solution, jnp.bool_(False)))[0]
+    if not isinstance(problem, Tall):
+        return solution
+    setup, last = solution.setup, (solution.iterate, solution.error, solution.residual_norm)
+    lost = setup.drowned | (solution.stiff & ~jnp.isnan(setup.P.condition))
+    iterate, error, residual_norm = rarely(lost, _by_rows, last, (problem, B, setup))
+    return solution._replace(iterate=iterate, error=error, residual_norm=residual_norm)
+
+
+def _by_rows(_: Any, data: tuple[Tall, Any, Setup]) -> tuple[Iterate, Array, Array]:
+    problem, B, setup = data
+    X, P = solve_by_rows(problem.T, problem.ridge, B, setup.P)
+    now = problem.measure(setup._replace(P=P), B, (X,), ACCEPT * epsilon(X.dtype))
+    return (X,), now.error, now.residual_norm
 
 
 def _better_factor(plan: Plan, setup: Setup, data: tuple[Any, Problem]) -> Setup:

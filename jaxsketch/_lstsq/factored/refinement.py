@@ -14,6 +14,7 @@ from jax import Array
 from jaxsketch._base.numerics import divide, epsilon
 from jaxsketch._base.status import Status
 from jaxsketch._compiler.control import until_all_done
+from jaxsketch._linalg.balance import UNEVEN
 from jaxsketch._lstsq.data import ACCEPT, Limits
 from jaxsketch._lstsq.factored.iterations import by_cg, heavy_ball
 from jaxsketch._lstsq.factored.plan import Plan
@@ -26,7 +27,7 @@ _PATIENCE = 150  # Steps after which factoring A is the better way on.
 
 
 class Solution(NamedTuple):
-    """An iterate and its factor. The other fields have an entry for each right-hand side."""
+    """An iterate and its factor. The arrays but the last have an entry for each right-hand side."""
 
     setup: Setup
     iterate: Iterate
@@ -34,12 +35,13 @@ class Solution(NamedTuple):
     residual_norm: Array
     steps: Array
     settled: Array  # Whether it is as accurate as asked or as rounding allows, or is out of steps.
+    stiff: Array  # Whether heavy rows may hide an error in any of them.
 
     @classmethod
     def starting_at(cls, setup: Setup, iterate: Iterate) -> "Solution":
         unknown = jnp.full(iterate[0].shape[1], jnp.inf, setup.rate.dtype)
         steps = jnp.zeros(unknown.shape, jnp.int32)
-        return cls(setup, iterate, unknown, unknown, steps, steps > 0)
+        return cls(setup, iterate, unknown, unknown, steps, steps > 0, jnp.bool_(False))
 
     def status(self, limits: Limits) -> Array:
         met = self.error <= (_attainable(self.setup) if limits.tol is None else limits.tol)
@@ -73,10 +75,13 @@ def refine(
     """Refine the `active` columns until each is settled, or has stopped gaining.
 
     A `final` run keeps them clear of the null space. That adds rounding errors, so it comes last.
+    If they are stiff, it also ends with a correction that is as exact as the factor allows.
     """
     setup, attainable, sharp = start.setup, _attainable(start.setup), _is_sharp(start.setup)
+    eps, thorough = epsilon(attainable.dtype), final & start.stiff
+    finest = jnp.minimum(eps * setup.P.condition / 2, 0.1)  # Past this, rounding undoes the gains.
     aim = jnp.where(sharp | final, attainable, 0) if limits.tol is None else limits.tol
-    aim = jnp.maximum(aim, _AIM * epsilon(attainable.dtype))
+    aim = jnp.maximum(aim, _AIM * eps)
 
     def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
         last, last_h, stalls, active = state
@@ -88,9 +93,12 @@ def refine(
         patient = jnp.where(setup.exact, stalls < 3 * _STALLS, patient)
         going = active & allowed & ~done & patient & ~jnp.isnan(now.error + setup.P.condition)
 
-        wanted = going | (active & allowed & done & rounded & sharp & (now.h_norm > 0))
+        wanted = going | (active & allowed & done & rounded & (sharp | thorough) & (now.h_norm > 0))
+        target = jnp.clip(
+            jnp.where(thorough, 0, divide(aim * now.unit / 2, now.h_norm)), finest, 0.25
+        )
         Y, steps = _correction(
-            plan, problem, setup, now, aim, wanted, limits.max_steps - last.steps
+            plan, problem, setup, now, target, wanted, limits.max_steps - last.steps
         )
         iterate = problem.update(setup, last.iterate, Y)
         new = last._replace(
@@ -111,7 +119,14 @@ def refine(
         jnp.zeros_like(start.steps),
         active,
     )
-    return until_all_done(lambda state: state[3], one_round, state)[0]._replace(setup=setup)
+    end = until_all_done(lambda state: state[3], one_round, state)[0]._replace(setup=setup)
+    if limits.tol is not None:
+        return end
+    gain = jnp.where(sharp | thorough, setup.rate, 1)
+    gain = jnp.where(thorough & plan.iterates, jnp.minimum(gain, finest), gain)
+    gain = jnp.where(active.any() & (end.steps < limits.max_steps).all(), gain, 0)
+    stiff = problem.stiffness(setup, end.iterate, gain) * gain > UNEVEN
+    return end._replace(stiff=jnp.where(active.any(), stiff, start.stiff))
 
 
 def _correction(
@@ -119,7 +134,7 @@ def _correction(
     problem: Problem,
     setup: Setup,
     now: Measurement,
-    aim: Array,
+    target: Array,
     wanted: Array,
     budget: Array,
 ) -> tuple[Array, Array]:
@@ -127,9 +142,7 @@ def _correction(
     h = jnp.where(wanted, now.h, 0)
     if not plan.iterates:
         return h, wanted.astype(jnp.int32)
-    eps, M = epsilon(h.dtype), functools.partial(problem.preconditioned, setup)
-    floor = jnp.minimum(eps * setup.P.condition / 2, 0.1)  # Past this, rounding undoes the gains.
-    target = jnp.clip(divide(aim * now.unit / 2, now.h_norm), floor, 0.25)
+    M = functools.partial(problem.preconditioned, setup)
     h, budget = divide(h, now.h_norm), jnp.minimum(budget, _PATIENCE)
     if plan.method == "cg":
         run = by_cg(M, h, target, budget, setup.rate)[0]

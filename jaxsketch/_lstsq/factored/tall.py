@@ -8,9 +8,10 @@ from jax import Array
 from jaxsketch._base.numerics import abs2, divide, ratio
 from jaxsketch._compiler.control import until_all_done, when
 from jaxsketch._compiler.xla import short_sums
+from jaxsketch._linalg.balance import resolve_balanced
 from jaxsketch._linalg.factor import Factor, from_triangle
 from jaxsketch._linalg.nullspace import with_null_basis
-from jaxsketch._linalg.resolve import resolve
+from jaxsketch._lstsq.factored import heavy_rows
 from jaxsketch._lstsq.factored.problem import Iterate, Measurement, Setup, set_up
 from jaxsketch._operands.protocol import Rows
 
@@ -46,7 +47,7 @@ class Tall(NamedTuple):
 
         # The estimate lies between these. The upper one will do unless it decides the outcome.
         lower = ratio(h_norm, size + misfit * P.condition)
-        upper = jnp.minimum(ratio(h_norm, size), ratio(g_norm, misfit))
+        upper = jnp.minimum(ratio(jnp.fmin(h_norm, misfit), size), ratio(g_norm, misfit))
         enough = aim * P.frobenius
         loose = (upper > jnp.maximum(enough, 3 * lower)) & (lower < 100 * enough)
         sharp = when(loose, lambda: _tightened(P, h / size, misfit / size, enough, loose), upper)
@@ -60,13 +61,19 @@ class Tall(NamedTuple):
     def least_norm(self, setup: Setup, iterate: Iterate, wanted: Array) -> Iterate:
         return (setup.P.without_null(iterate[0], wanted),)
 
+    def stiffness(self, setup: Setup, iterate: Iterate, gain: Array) -> Array:
+        return heavy_rows.stiffness(self.T, setup.P, iterate[0], gain)
+
     @staticmethod
     def factor_triangle(R: Array) -> Factor:
         return from_triangle(R)
 
     def resolve(self, old: Setup) -> Setup:
-        P, hidden = with_null_basis(self.T, resolve(self.T, self.ridge))
-        return set_up(P, exact=True)._replace(hidden=hidden)
+        found = resolve_balanced(self.T, self.ridge)
+        null, hidden = with_null_basis(found.rows, found.capped)
+        P = found.plain._replace(rank=null.rank)
+        P = P._replace(matrix=jnp.where(P.kept.T & ~found.is_drowned, P.matrix, null.matrix))
+        return set_up(P, exact=True)._replace(hidden=hidden, drowned=found.is_drowned)
 
 
 def _tightened(P: Factor, h: Array, damping: Array, enough: Array, wanted: Array) -> Array:

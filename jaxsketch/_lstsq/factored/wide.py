@@ -63,7 +63,8 @@ class Wide(NamedTuple):
     def measure(self, setup: Setup, B: Array, iterate: Iterate, aim: Array) -> Measurement:
         """P scales the rows of A, but the error is defined with its columns scaled.
 
-        So these upper bounds on Karlson and Waldén's estimate use A alone.
+        So these upper bounds on Karlson and Waldén's estimate use A alone. One heavy row would
+        hide the others from them, so the error with unit rows counts too.
         """
         (X, Y), P, scale = iterate, setup.P, scale_of(self.norms, self.ridge)[:, None]
         R = B - self.T.careful_hdot(X)
@@ -80,6 +81,9 @@ class Wide(NamedTuple):
             jnp.zeros_like(error),
         )
         error = error / len(X) ** 0.5
+        rows, each = P.scale[:, None], len(R) ** 0.5 * norm(X)
+        by_rows = ratio(norm(excess / rows), each + norm(B / rows) + norm(R / rows))
+        error = jnp.where(P.deficient, error, jnp.maximum(error, by_rows))
         h = self.unit * P.whiten(reachable)
         noise = 4 * epsilon(X.dtype) * self.unit * size / norm(P.scale)
         h = when(P.condition > epsilon(X.dtype) ** -0.5, lambda: _without_noise(P, h, noise), h)
@@ -92,6 +96,9 @@ class Wide(NamedTuple):
 
     def least_norm(self, setup: Setup, iterate: Iterate, wanted: Array) -> Iterate:
         return iterate  # x = Aᴴy has no such part.
+
+    def stiffness(self, setup: Setup, iterate: Iterate, gain: Array) -> Array:
+        return jnp.ones_like(gain)  # `measure` looks at every row in its own units.
 
     @staticmethod
     def factor_triangle(R: Array) -> Factor:

@@ -6,7 +6,7 @@ of A/unit, so that G cannot overflow.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ from jax import Array, lax
 
 from jaxsketch._base.numerics import abs2, norm, root
 from jaxsketch._base.status import Status
+from jaxsketch._compiler.control import when
 from jaxsketch._compiler.linear import Rules, linear
 from jaxsketch._compiler.rules import along, attach
 from jaxsketch._linalg.pseudoinverse import inverse_if_singular, inverse_tangent
+from jaxsketch._lstsq.augmented import solve_augmented
 from jaxsketch._lstsq.data import Data, times
-from jaxsketch._lstsq.lsmr.fit import Fit, Scaling, gram_inverse, has_full_rank
-from jaxsketch._lstsq.lsmr.iteration import Goal
+from jaxsketch._lstsq.lsmr.fit import Fit, gram_inverse, has_full_rank
 from jaxsketch._operands.padding import rows_to_keep, wiped
 
 
@@ -58,33 +59,32 @@ class _Gram:
     def inverse(self, H: Array) -> Array:
         return linear(_RULES, self, H)
 
+    def augmented(self, F: Array, H: Array) -> tuple[Array, Array]:
+        data, fixed = Data(self.A, None, self.ridge, self.weights), lax.stop_gradient(self)
+        return solve_augmented(data, self.scaling.unit, lambda H: _inverse(fixed, H), F, H)
+
     def weighted(self) -> Any:
         return self.A if self.weights is None else self.A.scaled(self.roots)
 
 
 def _inverse(G: _Gram, H: Array) -> Array:
     A, s = G.weighted(), G.scaling
-    return gram_inverse(A.H if G.wide else A, G.ridge, s.unit if G.wide else s.scale, s, G.goal, H)
+    T, scale = (A.H, s.unit / s.rows) if G.wide else (A, s.scale)
+    return gram_inverse(T, G.ridge, scale, s, G.goal, H)
 
 
 _RULES = Rules(_inverse, lambda G, H: G.inverse(H.conj()).conj(), inverse_tangent)
 
 
-class _Constants(NamedTuple):
-    scaling: Scaling
-    goal: Goal
-    status: Array
-
-
-def differentiable(data: Data, found: Fit, scaling: Scaling, goal: Goal) -> tuple[Array, Array]:
+def differentiable(data: Data, found: Fit) -> tuple[Array, Array]:
     """The x of a fit and its residual norms, as differentiable functions of `data`."""
     keep = rows_to_keep(data.A, data.B, found.X, data.weights)
     data = Data(*wiped(data.A, data.B, keep), *data[2:])
-    X = attach(_tangent, found.X, data, _Constants(scaling, goal, found.status))
+    X = attach(_tangent, found.X, data, (found.scaling, found.goal, found.status))
     return X, root(times(data.weights, abs2(data.B - data.A.dot(X))).sum(0))
 
 
-def _tangent(X: Array, inputs: Any, tangents: Any, constants: _Constants) -> Array:
+def _tangent(X: Array, inputs: Any, tangents: Any, constants: Any) -> Array:
     data, d, (s, goal, status) = Data(*inputs), Data(*tangents), constants
     G = _Gram(data.A, data.ridge, data.weights, s, goal, data.ridge == 0, wide=False)
     dG, X = _Gram(d.A, d.ridge, d.weights, None, None, None, wide=False), X * s.unit
@@ -100,16 +100,16 @@ def _tangent(X: Array, inputs: Any, tangents: Any, constants: _Constants) -> Arr
 
 
 def _tall(G: _Gram, dG: _Gram, B: Array, dB: Array | None, X: Array) -> Array:
-    def gradient(point: tuple[_Gram, Array]) -> Array:
-        G, B = point
-        return G.up(times(G.weights, B - G.down(X))) - G.shift * X
-
-    H = along(gradient, (G, B), (dG, dB))
-    if dG.A is None:
-        return G.inverse(H)
-    Y = times(G.weights, G.down(inverse_if_singular(G, X)))
-    outward = along(lambda G: G.up(Y), G, dG)
-    return outward + G.inverse(H - G.dot(outward))
+    stiff, H = G.goal.depth > 1, jnp.zeros_like(X)
+    R = when(stiff, lambda: G.augmented(B, H)[0], B - G.down(X))
+    moved = along(lambda point: point[1] - point[0].down(X), (G, B), (dG, dB))
+    H, outward = along(lambda G: G.up(times(G.weights, R)) - G.shift * X, G, dG), H
+    if dG.A is not None:
+        Y = times(G.weights, G.down(inverse_if_singular(G, X)))
+        outward = along(lambda G: G.up(Y), G, dG)
+        moved = moved - G.down(outward)  # With no ridge, that takes G·outward off.
+    Z = G.inverse(jnp.where(stiff, 0, H + G.up(times(G.weights, moved))))
+    return outward + when(stiff, lambda: G.augmented(moved, H)[1], Z)
 
 
 def _wide(G: _Gram, dG: _Gram, B: Array, dB: Array | None, X: Array) -> Array:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base.numerics import abs2, binary_scale, divide, norm
+from jaxsketch._base.numerics import abs2, binary_scale, divide, norm, target_scale
 from jaxsketch._base.status import Status
 from jaxsketch._compiler.control import when
+from jaxsketch._linalg.balance import UNEVEN, unevenness
 from jaxsketch._lstsq.data import ACCEPT
 from jaxsketch._lstsq.lsmr.iteration import Goal, Matrix, lsmr
 from jaxsketch._operands.protocol import Operand, product_epsilon
@@ -29,15 +30,16 @@ class Scaling(NamedTuple):
     unit: Array  # A power of two near the largest.
     scale: Array  # What the iteration divides them by: `unit`, or if the rank is full, `norms`.
     full_rank: Array  # False where that is unknown.
+    rows: Any  # What the rows of A were multiplied by before all that.
     seed: Array
 
 
-def stacked(A: Operand, ridge: Array, scale: Array, norms: Array) -> Matrix:
-    """[A; √ridge·I]/scale, given the `norms` of its columns before that division."""
+def stacked(A: Operand, ridge: Array, scale: Array, norms: Array, rows: Any = 1) -> Matrix:
+    """[rows·A; √ridge·I]/scale, given the `norms` of its columns before that division."""
     damping = jnp.sqrt(ridge) / scale
     return Matrix(
-        lambda X: (A.dot(X / scale), damping * X),
-        lambda Y: A.careful_hdot(Y[0]) / scale + damping * Y[1],
+        lambda X: (rows * A.dot(X / scale), damping * X),
+        lambda Y: A.careful_hdot(rows * Y[0]) / scale + damping * Y[1],
         jnp.where(norms == 0, 1, norms / scale),
         jnp.sqrt((norms != 0).sum().astype(norms.dtype)) / _MARGIN,
     )
@@ -46,7 +48,7 @@ def stacked(A: Operand, ridge: Array, scale: Array, norms: Array) -> Matrix:
 def goal_for(A: Operand, tol: Array | None, max_steps: Array | int) -> Goal:
     eps = jnp.asarray(product_epsilon(A), jnp.finfo(A.dtype).dtype)
     accept, aim = (ACCEPT * eps, eps / 4) if tol is None else (tol, jnp.maximum(tol / 2, eps / 4))
-    return Goal(accept, aim, jnp.asarray(max_steps, jnp.int32))
+    return Goal(accept, aim, jnp.asarray(max_steps, jnp.int32), jnp.ones_like(eps))
 
 
 def _normals(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
@@ -72,13 +74,13 @@ def has_full_rank(A: Operand, ridge: Array, s: Scaling, goal: Goal, wanted: Arra
     return when(wanted, probe, jnp.bool_(False))
 
 
-def scaling_of(key: Array, A: Operand, ridge: Array, goal: Goal) -> Scaling:
+def scaling_of(seed: Array, A: Operand, ridge: Array, goal: Goal, rows: Any = 1) -> Scaling:
     """Unit columns can save most of the steps, but would change which x has the least norm."""
-    (n, d), seed = A.shape, streams.seed_for(key, streams.Stream.PROBE)
-    norms = norm(A.hdot(_normals(seed, (n, _PROBES), A.dtype)), axis=1)
+    n, d = A.shape
+    norms = norm(A.hdot(rows * _normals(seed, (n, _PROBES), A.dtype)), axis=1)
     norms = jnp.hypot(norms, jnp.sqrt(ridge))[:, None]
     unit = binary_scale(norms.max())
-    s = Scaling(norms, unit, jnp.full_like(norms, unit), jnp.bool_(False), seed)
+    s = Scaling(norms, unit, jnp.full_like(norms, unit), jnp.bool_(False), rows, seed)
     if n < d:
         return s
     unlike = norms.max() > _UNLIKE * jnp.where(norms == 0, jnp.inf, norms).min()
@@ -86,21 +88,40 @@ def scaling_of(key: Array, A: Operand, ridge: Array, goal: Goal) -> Scaling:
     return s._replace(scale=jnp.where(full_rank & (norms != 0), norms, unit), full_rank=full_rank)
 
 
+def _even_rows(seed: Array, A: Operand, ridge: Array, goal: Goal) -> Array:
+    """Factors that give a wide A rows of one size, if it fits any b, so that they leave x alone."""
+    s = scaling_of(seed, A.H, ridge, goal._replace(budget=goal.budget * (ridge == 0)))
+    return binary_scale(s.unit / s.scale)
+
+
 class Fit(NamedTuple):
     X: Array
     error: Array
     steps: Array
     status: Array
+    scaling: Scaling
+    goal: Goal
 
 
-def fit(A: Operand, B: Array, ridge: Array, s: Scaling, goal: Goal) -> Fit:
+def fit(key: Array, A: Operand, B: Array, ridge: Array, tol: Array | None, max_steps: Any) -> Fit:
     """Solve for right-hand sides that are finite and of size about 1."""
-    zeros = jnp.zeros((A.shape[1], B.shape[1]), B.dtype)
-    X, error, steps = lsmr(stacked(A, ridge, s.scale, s.norms), (B, zeros), goal)
+    (n, d), goal = A.shape, goal_for(A, tol, max_steps)
+    seed, eps = streams.seed_for(key, streams.Stream.PROBE), product_epsilon(A)
+    rows = _even_rows(seed, A, ridge, goal) if n < d and tol is None else 1
+    s, size = scaling_of(seed, A, ridge, goal, rows), target_scale(rows * B)
+    if tol is None:
+        factor = unevenness(A, jnp.ones_like(s.norms), s.norms[:, 0])
+        goal = goal._replace(depth=jnp.where(jnp.all(rows == 1) & (factor > UNEVEN), factor, 1))
+    M, zeros = stacked(A, ridge, s.scale, s.norms, rows), jnp.zeros((d, B.shape[1]), B.dtype)
+    X, error, steps, change = lsmr(M, (rows * B / size, zeros), goal)
+    # Light rows may be past the reach of any round, so x has to have come to rest.
+    hidden = (eps * goal.depth**2 > 1) & (change > eps ** (2 / 3))
+    hidden |= (goal.depth > 1) & (steps >= goal.budget)
     status = jnp.where(steps < goal.budget, Status.STALLED, Status.MAX_STEPS)
-    status = jnp.where(error <= goal.accept, Status.CONVERGED, status)
+    status = jnp.where((error <= goal.accept) & ~hidden, Status.CONVERGED, status)
     finite = jnp.isfinite(s.norms).all() & ~jnp.isnan(error)
-    return Fit(X / s.scale, error, steps, jnp.where(finite, status, Status.NONFINITE))
+    status = jnp.where(finite, status, Status.NONFINITE)
+    return Fit(X * size / s.scale, error, steps, status, s, goal)
 
 
 def gram_inverse(T: Operand, ridge: Array, scale: Array, s: Scaling, goal: Goal, H: Array) -> Array:

@@ -12,6 +12,9 @@ x never leaves the range of Mᴴ, which makes it the solution of least norm.
 Each product with a large r adds fresh rounding errors, and those of large columns would drown the
 gradient of small ones. So a round that starts near the solution multiplies r once, and after that
 only its change.
+
+Heavy rows set the scale of that bound, and hide the error in the others. Then each round goes
+deeper by the factor that those rows stand out, and rounds follow until they no longer move x.
 """
 
 from collections.abc import Callable
@@ -41,12 +44,14 @@ class Goal(NamedTuple):
     accept: Array  # The backward error that will do,
     aim: Array  # and a smaller one to go on to, while that is cheap.
     budget: Array
+    depth: Array  # The factor by which to go below both, for the sake of light rows.
 
 
 class Outcome(NamedTuple):
     x: Vectors
     error: Array
     steps: Array
+    change: Array  # The last round's, relative to x.
 
 
 def _squares(V: Vectors, weights: Any = 1) -> Array:
@@ -73,11 +78,14 @@ def lsmr(M: Matrix, B: Vectors, goal: Goal) -> Outcome:
         bound = ratio(_norm(mean.gradient, 1 / M.norms), misfit)
         bound = bound + ratio(gap, jnp.maximum(size, divide(misfit, 2 * M.frobenius)))
         error = divide(jnp.minimum(bound, ratio(misfit, size)), M.frobenius)
-        new = select(going, Outcome(x, error, last.steps + steps), last)
-        return new, R, going & (error > goal.accept) & (error < last.error / 2) & (steps > 0)
+        change = ratio(_norm(mean.x), _norm(x))
+        gaining = (error > goal.accept) & (error < last.error / 2)
+        gaining |= (goal.depth > 1) & (change > 4 * goal.accept) & (change < last.change / 2)
+        new = select(going, Outcome(x, error, last.steps + steps, change), last)
+        return new, R, going & gaining & (steps > 0)
 
     zeros, unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(M.hdot, B)), _norm(B) + jnp.inf
-    start = Outcome(zeros, unknown, jnp.zeros(unknown.shape, jnp.int32))
+    start = Outcome(zeros, unknown, jnp.zeros(unknown.shape, jnp.int32), unknown)
     going = jnp.ones(unknown.shape, bool)
     return until_all_done(lambda state: state[2], one_round, (start, B, going))[0]
 
@@ -115,15 +123,17 @@ def _correction(
         size, held = _norm(_mix(1, base, 1, s.mean.x), M.norms), _norm(s.mean.residual)
         misfit = jnp.where(near, length, held)
         slope = ratio(_norm(s.mean.gradient, 1 / M.norms), misfit)
-        error = divide(jnp.minimum(slope, ratio(misfit, size)), M.frobenius)
-        drowned = s.least < (eps * typical * M.frobenius * held) ** 2
-        grace = jnp.where((error <= goal.accept / 2) | drowned, s.steps + s.steps // 4 + 1, s.limit)
+        error = divide(jnp.minimum(slope, ratio(misfit, size)), M.frobenius) * goal.depth
+        above_noise = jnp.sqrt(s.least) / (eps * typical * M.frobenius * held)
+        ending = (error <= goal.accept / 2) | (above_noise * goal.depth < 1)
+        grace = jnp.where(above_noise < 1, 3 * s.steps + 8, s.limit)
+        grace = jnp.where(ending, s.steps + s.steps // 4 + 1, grace)
         return s._replace(limit=jnp.where(error > goal.aim, jnp.minimum(s.limit, grace), 0))
 
     def step(s: _State) -> _State:
         image = M.dot(s.direction)
         curvature = _squares(image)
-        noise = (RANK_CUTOFF * eps) ** 2 * _squares(s.direction, M.norms)
+        noise = (RANK_CUTOFF * eps / goal.depth) ** 2 * _squares(s.direction, M.norms)
         active = (s.steps < s.limit) & (curvature > noise)
         stride = jnp.where(active, s.squared / curvature, 0)
         x, residual = _mix(1, s.x, stride, s.direction), _mix(1, s.residual, -stride, image)
