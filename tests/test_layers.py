@@ -20,6 +20,7 @@ LAYERS = [
     ["_spectra"],
     ["_psd", "_l1", "_diagnostics"],
     ["_lstsq.data"],
+    ["_lstsq.augmented"],
     ["_lstsq.factored", "_lstsq.lsmr"],
     ["_lstsq"],
     ["bounds", "stream", "lineax", "plot"],

@@ -38,17 +38,18 @@ def sum_over_devices(
     def partial_sum(rows: Any, shared: Any) -> T:
         start = device_index(axes) * len(jax.tree.leaves(rows)[0])
         own = local(rows, shared, start)
-        if isinstance(own, Mergeable):
-            return jax.tree.map(lambda part: stacked(part, axes), own).merged()
-        return lax.psum(own, axes)
+        return _merged_in_turn(own, axes) if isinstance(own, Mergeable) else lax.psum(own, axes)
 
     return per_device(partial_sum, axes, rows, shared, PartitionSpec())
 
 
-def stacked(own: Array, axes: Axes) -> Array:
-    """Each device's array, along a new first axis."""
-    zeros = jnp.zeros((lax.axis_size(axes), *own.shape), own.dtype)
-    return lax.psum(zeros.at[device_index(axes)].set(own), axes)
+def _merged_in_turn(own: Any, axes: Axes) -> Any:
+    def take_in(device: Array, total: Any) -> Any:
+        mine = device_index(axes) == device
+        return total.merged(lax.psum(jax.tree.map(lambda x: jnp.where(mine, x, 0), own), axes))
+
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), own)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(lax.axis_size(axes)), take_in, zeros)
 
 
 def in_shares(

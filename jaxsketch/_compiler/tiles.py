@@ -24,16 +24,13 @@ _MIN_GRAM_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as 
 class Mergeable:
     """A pytree that sums over rows combine in its own way. Its zeros have to stand for no rows."""
 
-    def merged(self) -> Self:
-        """Of the several that are stacked along the first axis of each leaf."""
+    def merged(self, other: Self) -> Self:
         raise NotImplementedError
 
 
 def add(total: Any, term: Any) -> Any:
     """The sum of two pytrees."""
-    if isinstance(term, Mergeable):
-        return jax.tree.map(lambda *parts: jnp.stack(parts), total, term).merged()
-    return jax.tree.map(jnp.add, total, term)
+    return term.merged(total) if isinstance(term, Mergeable) else jax.tree.map(jnp.add, total, term)
 
 
 def tile_size(rows: int, most: int, multiple: int = 1) -> int:

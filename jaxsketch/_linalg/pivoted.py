@@ -46,9 +46,8 @@ def pivoted_qr(M: Array, d: int) -> tuple[Array, Array]:
 class _Triangle(Mergeable):
     rows: Array
 
-    def merged(self) -> "_Triangle":
-        _, d, width = self.rows.shape
-        return _Triangle(pivoted_qr(self.rows.reshape(-1, width), d)[0])
+    def merged(self, other: "_Triangle") -> "_Triangle":
+        return _Triangle(pivoted_qr(jnp.concatenate([self.rows, other.rows]), len(self.rows))[0])
 
 
 def _of_block(block: Operand, B: Array | None, units: Array) -> _Triangle:

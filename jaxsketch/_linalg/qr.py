@@ -10,9 +10,9 @@ from jax.sharding import PartitionSpec
 from jaxsketch._base.numerics import adjoint, binary_scale, epsilon, phase
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.control import rarely
-from jaxsketch._compiler.mesh import Axes
+from jaxsketch._compiler.mesh import Axes, device_count, mesh_of
 from jaxsketch._compiler.rules import attach
-from jaxsketch._compiler.sharding import per_device, stacked
+from jaxsketch._compiler.sharding import per_device
 from jaxsketch._compiler.xla import keep_row_major
 from jaxsketch._kernels.cholesky import inverse_factor
 from jaxsketch._kernels.products import adjoint_times, gram
@@ -42,11 +42,12 @@ def _by_cholesky(Y: Array, wanted: Array | bool) -> Pair:
 
 def _two_level(Y: Array, axes: Axes) -> tuple[Array, Array]:
     """Each device factors its own rows; then all of them factor the stack of small R's."""
+    devices = device_count(mesh_of(Y), axes)
 
     def local(rows: Array, _: None) -> tuple[Array, Array]:
         Q, R = _householder(rows)
-        stack = stacked(R, axes)
-        top, R = _householder(stack.reshape(-1, R.shape[1]))
+        stack = jnp.zeros((devices, *R.shape), R.dtype).at[lax.axis_index(axes)].set(R)
+        top, R = _householder(lax.psum(stack, axes).reshape(-1, R.shape[1]))
         return Q @ top.reshape(stack.shape)[lax.axis_index(axes)], R
 
     return per_device(local, axes, Y, None, (PartitionSpec(axes), PartitionSpec()))

@@ -55,4 +55,12 @@ def solve_augmented(
         S, Z = refined(w, None, pair[0].conj(), -pair[1].conj())
         return S.conj(), -Z.conj()
 
-    return lax.custom_linear_solve(product, (F, H), lambda _, p: refined(None, w, *p), transposed)
+    found = lax.custom_linear_solve(
+        product, _tied(F, H), lambda _, pair: refined(None, w, *pair), transposed
+    )
+    return _tied(*found)
+
+
+def _tied(top: Array, bottom: Array) -> Pair:
+    """JAX cannot transpose a solve if only one part of it has a tangent or a cotangent."""
+    return top + 0 * bottom.sum(0), bottom + 0 * top.sum(0)

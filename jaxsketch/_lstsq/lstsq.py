@@ -71,7 +71,8 @@ def lstsq(
             latter needs m above about 12d. "lsmr" holds no factor, and takes steps in proportion to
             the condition number. Without `sketch`, `m` or `preconditioner`, "cg" gives way to it
             for a sparse A with min(n, d) > 16,384, and for an operator with min(n, d) > 2,048.
-        tol: A bound on `backward_error`. By default it is 5·eps.
+        tol: A bound on `backward_error`. By default it is 5·eps, and each row is also held to its
+            own size, however heavy the others are.
         max_steps: A bound on `steps`; 300 by default, or 2,000 for LSMR.
         preconditioner: One from `jsk.preconditioner`, in place of `sketch` and `m`.
         weights: n numbers, zero or positive, that multiply the rows' squared residuals. A row of

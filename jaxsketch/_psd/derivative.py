@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsketch._base.numerics import norm
 from jaxsketch._base.status import Status
-from jaxsketch._compiler.control import until_all_done, when
+from jaxsketch._compiler.control import select, until_all_done, when
 from jaxsketch._compiler.linear import Rules, linear
 from jaxsketch._compiler.rules import along
 from jaxsketch._linalg.pseudoinverse import inverse_if_singular, inverse_tangent
@@ -21,6 +21,7 @@ from jaxsketch._psd import units
 from jaxsketch._psd.method import Problem, solve
 
 _DIRECT, _PROJECTING, _PROJECTED, _DONE = range(4)
+_MOST_SLACK = 512
 
 
 class _Matrix(NamedTuple):
@@ -74,29 +75,36 @@ def _inverse(M: _Matrix, H: Array) -> Array:
     """M⁺H, or NaN. A tangent may be rougher than b was, so rounding level will do for `tol`.
 
     A solve stalls if H has a part in the null space. We then take that out, as H ← M⁺(M H), and
-    solve again. One loop runs all three solves, so that they compile as one.
+    solve again. Rounding leaves about κ·eps of it, so a solve that still stalls is repeated with
+    more slack. One loop runs all the solves, so that they compile as one.
     """
     problem = M.problem
     if problem.definite:
         found = solve(problem, H)
         return jnp.where(found.stable, found.X, jnp.nan)
 
-    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        stage, B, terms, X = state
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        stage, B, terms, slack, X = state
         projecting = (stage == _PROJECTING).any()
-        found = solve(_to_rounding(problem, projecting), B, terms=terms)
+        found = solve(_to_rounding(problem, projecting), B, terms=slack * terms)
         new = jnp.where(found.stable, found.X, jnp.nan)
-        again = (stage == _DIRECT) & ~found.stable & found.flat & (problem.ridge == 0)
+        stalled = (stage != _DONE) & ~found.stable & found.flat & (problem.ridge == 0)
+        again = stalled & (stage == _DIRECT)
+        looser = stalled & ~again & (slack < _MOST_SLACK)
 
         def image() -> tuple[Array, Array]:
             return problem.dot(H), units.terms_of(problem.dot, H, problem.probes(2))
 
-        B, terms = when(again, image, (jnp.where(stage == _PROJECTING, new, 0), 4 * jnp.abs(H)))
-        going = again | (stage == _PROJECTING)
-        return jnp.where(going, stage + 1, _DONE), B, terms, jnp.where(stage == _DONE, X, new)
+        posed = when(again, image, (jnp.where(stage == _PROJECTING, new, 0), 4 * jnp.abs(H)))
+        following = jnp.where(again | (stage == _PROJECTING), stage + 1, _DONE)
+        return (
+            *select(looser, (stage, B, terms, 8 * slack), (following, *posed, slack)),
+            jnp.where(stage == _DONE, X, new),
+        )
 
-    start = (jnp.full(H.shape[1], _DIRECT, jnp.int32), H, jnp.abs(H), jnp.zeros_like(H))
-    return until_all_done(lambda state: state[0] != _DONE, step, start)[3]
+    stage, slack = jnp.full(H.shape[1], _DIRECT, jnp.int32), jnp.ones_like(H.real[0])
+    start = (stage, H, jnp.abs(H), slack, jnp.zeros_like(H))
+    return until_all_done(lambda state: state[0] != _DONE, step, start)[-1]
 
 
 def _transposed(M: _Matrix, H: Array) -> Array:

@@ -57,8 +57,8 @@ def solve_psd(
 ) -> SolveResult:
     """Solve (op + ridge·I) x = b for a positive semidefinite `op`, by preconditioned CG.
 
-    Negative curvature gives `INDEFINITE`. A singular system converges if b lies in the range, and
-    otherwise gives `STALLED`. Derivatives in `op`, b and `ridge` are implicit: one more solve.
+    Negative curvature gives `INDEFINITE`. A singular system gives the x of least norm if b lies in
+    the range, and otherwise `STALLED`. Derivatives in `op`, b and `ridge` are implicit.
 
     Args:
         key: A PRNG key.
@@ -72,7 +72,7 @@ def solve_psd(
             one costs steps and never accuracy.
         x0: Where to start, shaped like x.
         tol: A bound on ‖b − (op + ridge·I) x‖/‖b‖. By default the solve goes on as far as rounding
-            allows, to the backward error of a Cholesky solve.
+            allows, to the accuracy of a Cholesky solve, whatever the units of the rows.
         max_steps: A bound on `steps`; 2,000 by default.
 
     Examples:

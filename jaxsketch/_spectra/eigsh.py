@@ -55,9 +55,9 @@ def eigsh(
 ) -> EigshResult:
     """`rank` extreme eigenpairs of a Hermitian matrix, such as a Hessian, to a stated accuracy.
 
-    The method, the derivatives and the other arguments are those of `svds`. Each residual ends
-    within `tol` of the size of the largest value found, or else at the rounding level of `op`. A
-    matrix that is not Hermitian gives NaN, and the status `NOT_HERMITIAN`.
+    The method, the derivatives and the other arguments are those of `svds`. A residual at the
+    rounding level of `op` also meets `tol`. A matrix that is not Hermitian gives NaN, and the
+    status `NOT_HERMITIAN`.
 
     Args:
         key: A PRNG key.

@@ -46,7 +46,7 @@ class SvdsResult(HasStatus):
 def svds(
     key: Array, op: Op, rank: int, *, tol: Any = None, max_steps: int | None = None
 ) -> SvdsResult:
-    """The leading `rank` singular triplets, with each residual within `tol` of the largest value.
+    """The leading `rank` singular triplets, each to a stated accuracy.
 
     It runs restarted block Lanczos in O((n + d)·rank) memory, or factors the matrix where that is
     cheaper. Derivatives are implicit, and NaN if it has not converged. With ties, only symmetric
@@ -57,8 +57,9 @@ def svds(
         key: A PRNG key.
         op: An n×d matrix, dense or sparse, or an `Operator`; real or complex.
         rank: How many triplets, at most min(n, d).
-        tol: By default eps^⅔: 2e-5 in float32, and 4e-11 in float64. A value that is apart from the
-            others is accurate to about its square.
+        tol: A bound on each residual, over the largest value. By default each is held to its own
+            value, as far as rounding allows, at about eps^⅔: 2e-5 in float32, and 4e-11 in float64.
+            A value that is apart from the others is accurate to about the square of that.
         max_steps: A bound on `steps`; 1,000 by default.
 
     Examples:

@@ -158,6 +158,7 @@ class _TallSystem(_System):
     def tangent(self, d: Data, iterate: Iterate) -> tuple[Array, Array, Iterate]:
         (A, B, _, w), P, t, (X,) = self.data, self.moving_factor(), 1 / self.unit, iterate
         stiff = self.problem.stiffness(self.setup, lax.stop_gradient(iterate), 2) > UNEVEN / 2
+        stiff |= self.setup.drowned
         F, outward, k = jnp.zeros_like(X), jnp.zeros_like(X), X.shape[1]
         R = when(stiff, lambda: self._augmented(B, F)[0], B - A.dot(X))
         moved = jnp.zeros_like(R) if d.B is None else d.B
