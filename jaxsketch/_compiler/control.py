@@ -19,6 +19,11 @@ from jaxsketch._compiler.program import arithmetic
 T = TypeVar("T")
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether some value in it is unknown until a program runs."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def select(flag: Array, yes: T, no: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
@@ -35,8 +40,10 @@ def _anywhere_batched(_size: int, _batched: Any, flags: Array) -> tuple[Array, b
     return _anywhere(flags), False
 
 
-def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
+def when(flag: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `flag`, else `otherwise`. A batch computes it only if some member must."""
+    if flag is False:  # Known while tracing, so there is nothing to compile.
+        return otherwise
     return lax.cond(_anywhere(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
 
 
@@ -51,7 +58,7 @@ def rarely(flag: Array, repair: Callable[[T, Any], T], state: T, data: Any) -> T
     A batch repairs the members that need it one at a time, in the memory of one. Members that
     share their state and data share the repair too. `repair` must not close over traced values.
     """
-    if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((flag, state, data))):
+    if not is_traced((flag, state, data)):
         return repair(state, data) if flag else state  # The data may be on disk.
     return _rarely(jax.jit(repair))(flag, state, data)
 

@@ -68,11 +68,9 @@ class _OnCapped:
 
     def __call__(self, block: Operand, B: Any, units: Array, level: Array, *args: Any) -> Any:
         M = block.todense()
-
-        def capped() -> Array:
-            return M / binary_scale(jnp.maximum(_row_sizes(M, units) / level, 1))
-
-        return self.term(Dense(when(level < jnp.inf, capped, M)), B, *args)
+        return self.term(
+            Dense(M / binary_scale(jnp.maximum(_row_sizes(M, units) / level, 1))), B, *args
+        )
 
 
 class Capped(NamedTuple):
@@ -94,7 +92,7 @@ class Capped(NamedTuple):
         return self.A.sum_blocks(_OnCapped(term), B, self.units, self.level, *args, dense=True)
 
     def column_norms(self) -> Array:
-        return lax.cond(self.level < jnp.inf, lambda: norms_in_one_pass(self), self.A.column_norms)
+        return norms_in_one_pass(self)
 
 
 def _counts(block: Operand, _: None, units: Array, levels: Array) -> Array:

@@ -33,7 +33,7 @@ class Factor(NamedTuple):
 
     matrix: Array
     scale: Array  # The column norms, ridge included; 1 for a zero column, NaN for a bad one.
-    rank: Array
+    rank: Any  # A Python integer spares the program all code for a null space.
     frobenius: Array  # ‖Â‖_F.
     condition: Array  # ‖Â⁺‖_F.
     dropped: Array  # The largest singular value that counted as zero.
@@ -78,6 +78,8 @@ class Factor(NamedTuple):
 
         That part may be larger than the rest by more than 1/eps, so we repeat until it is small.
         """
+        if self.deficient is False:
+            return X
 
         def project(state: tuple[Array, Array]) -> tuple[Array, Array]:
             X, left = state

@@ -1,4 +1,4 @@
-"""`lstsq`: its arguments, and the one jitted program behind it."""
+"""`lstsq`: its arguments, and the programs behind it."""
 
 import dataclasses
 import functools
@@ -12,6 +12,8 @@ from jax.sharding import PartitionSpec
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype, scale_rows, scale_targets, target_scale
+from jaxsketch._base.transfers import own_transfers
+from jaxsketch._compiler.control import is_traced
 from jaxsketch._compiler.machines import when_lowered
 from jaxsketch._compiler.mesh import spec_of
 from jaxsketch._compiler.program import program
@@ -21,8 +23,10 @@ from jaxsketch._lstsq.data import Data, Limits
 from jaxsketch._lstsq.factored.derivative import differentiable
 from jaxsketch._lstsq.factored.iterations import METHODS
 from jaxsketch._lstsq.factored.plan import Plan, formed, needs_no_factor, planner
-from jaxsketch._lstsq.factored.problem import Problem, Setup, set_up
-from jaxsketch._lstsq.factored.solver import MAX_STEPS, solve
+from jaxsketch._lstsq.factored.problem import Setup, set_up
+from jaxsketch._lstsq.factored.recovery import recover
+from jaxsketch._lstsq.factored.refinement import Solution
+from jaxsketch._lstsq.factored.solver import MAX_STEPS, Stage, solve, usual_route
 from jaxsketch._lstsq.factored.tall import Tall
 from jaxsketch._lstsq.factored.wide import Wide
 from jaxsketch._lstsq.lsmr import derivative as lsmr_derivative
@@ -105,15 +109,19 @@ def lstsq(
     ridge = underflow.check_fit("A", A, checks.real_scalar("ridge", ridge))
     if max_steps is None:
         max_steps = lsmr.MAX_STEPS if method == "lsmr" else MAX_STEPS
-    result = _lstsq(
+    args = (
         Data(A, B, ridge, as_weights(weights, A.shape[0])),
         key,
         None if tol is None else checks.real_scalar("tol", tol),
         np.int32(checks.integer("max_steps", max_steps, low=0)),
         preconditioner,
-        options=Options(sketch, m, method),
-        vector=vector,
     )
+    run = functools.partial(_lstsq, *args, options=Options(sketch, m, method), vector=vector)
+    # Where the values are known, recovery is compiled only for a problem that needs it.
+    lazily = not (is_traced(args) or A.axes or A.column_axes)
+    result, handover = run(None, stage=usual_route if lazily else solve)
+    if handover is not None and (is_traced(handover) or not own_transfers(bool)(handover[1])):
+        result = run(handover[0], stage=recover)[0]
     return dataclasses.replace(result, x=posed.restored(result.x))
 
 
@@ -169,22 +177,32 @@ def least_squares(
     options: Options,
     tol: Array | None = None,
     max_steps: Array | int = MAX_STEPS,
-    preconditioner: Preconditioner | None = None,
 ) -> LstsqResult:
     """`lstsq` for traced code, on A and B of one floating dtype."""
+    return _staged(solve, None, data, key, options, tol, max_steps, None)[0]
+
+
+def _staged(
+    stage: Stage,
+    start: Any,
+    data: Data,
+    key: Array,
+    options: Options,
+    tol: Array | None,
+    max_steps: Array | int,
+    preconditioner: Preconditioner | None,
+) -> tuple[LstsqResult, Solution | None]:
+    """The result after one `stage` of the factored solver or both, and where that solver stands."""
     (n, d), k, real = data.A.shape, data.B.shape[1], real_dtype(data.A.dtype)
     if 0 in (n, d, k):
-        return _solve_empty(data, key, "lsmr" if options.method == "lsmr" else "cg")
+        return _solve_empty(data, key, "lsmr" if options.method == "lsmr" else "cg"), None
     wide = _is_wide(data.A, options, preconditioner)
-    if wide and (even := with_even_columns(data.A)) is not data.A:
-        result = least_squares(data._replace(A=even), key, options, tol, max_steps)
-        rank = result.rank - jnp.where(data.ridge > 0, even.shape[1] - d, 0).astype(jnp.int32)
-        return dataclasses.replace(result, x=result.x[:d], rank=rank)
     weights = None if data.weights is None else data.weights.astype(real)
     roots = None if weights is None else jnp.sqrt(lax.stop_gradient(weights))  # NaN if negative.
     scale = target_scale(scale_rows(lax.stop_gradient(data.B), roots))
     ridge = jnp.where(data.ridge < 0, jnp.nan, data.ridge).astype(real)
-    data = Data(data.A, scale_targets(data.B, scale), ridge, weights)
+    A = with_even_columns(data.A) if wide else data.A
+    data = Data(A, scale_targets(data.B, scale), ridge, weights)
 
     (A, B, ridge, _), preconditioner, tol = lax.stop_gradient((data, preconditioner, tol))
     A, B = A if roots is None else A.scaled(roots), scale_rows(B, roots)
@@ -193,11 +211,27 @@ def least_squares(
         found = lsmr.fit(key, A, B, ridge, tol, max_steps)
         values = lsmr_derivative.differentiable(data, found)
         result = LstsqResult(*values, found.error, jnp.int32(-1), found.steps, found.status)
-        return report(result, scale)
-    A = formed(A)
+        return report(result, scale), None
+
+    A, (family, m, method, layer) = formed(A), options
     limits = Limits.for_products(A, tol, max_steps)
     problem = Wide.of(by_columns(A), ridge) if wide else Tall(A, ridge)
-    return report(_with_a_factor(data, key, problem, B, options, limits, preconditioner), scale)
+    if preconditioner is None:
+        plans = planner(problem.T, k, method=method, family=family, m=m, solves=1 + layer)
+        solution = when_lowered(plans, stage, key, problem, B, limits, start)
+    else:
+        plan, start = (
+            Plan("sketch", foreign=True, method=method),
+            start or (_reuse(preconditioner, B.dtype), None),
+        )
+        solution = stage(plan, key, problem, B, limits, start)
+
+    result = from_solution(solution, limits)
+    X, residual_norm = differentiable(data, problem, solution, result.status)
+    # The ridge rows fill the d − n directions that the adjoint of a wide A never saw.
+    rank = result.rank + jnp.where(ridge > 0, d - n, 0).astype(jnp.int32) if wide else result.rank
+    result = dataclasses.replace(result, x=X[:d], residual_norm=residual_norm, rank=rank)
+    return report(result, scale), solution
 
 
 def _is_wide(A: Operand, options: Options, preconditioner: Preconditioner | None) -> bool:
@@ -205,32 +239,6 @@ def _is_wide(A: Operand, options: Options, preconditioner: Preconditioner | None
     (n, d), factors = A.shape, preconditioner is None and options.method != "lsmr"
     by_rows = options.layer or options.sketch is not None or options.m is not None
     return factors and d > (n if by_rows else max(2 * n, _NARROW))
-
-
-def _with_a_factor(
-    data: Data,
-    key: Array,
-    problem: Problem,
-    B: Array,
-    options: Options,
-    limits: Limits,
-    preconditioner: Preconditioner | None,
-) -> LstsqResult:
-    """`problem` and B are weighted, and have no derivative."""
-    (n, d), (family, m, method, layer) = data.A.shape, options
-    if preconditioner is None:
-        plans = planner(problem.T, B.shape[1], method=method, family=family, m=m, solves=1 + layer)
-        solution = when_lowered(plans, solve, key, problem, B, limits)
-    else:
-        plan, setup = Plan("sketch", foreign=True, method=method), _reuse(preconditioner, B.dtype)
-        solution = solve(plan, key, problem, B, limits, (setup, None))
-
-    result = from_solution(solution, limits)
-    X, residual_norm = differentiable(data, problem, solution, result.status)
-    # The ridge rows fill the d − n directions that the adjoint of a wide A never saw.
-    filled = jnp.where(problem.ridge > 0, d - n, 0).astype(jnp.int32)
-    rank = result.rank + filled if isinstance(problem, Wide) else result.rank
-    return dataclasses.replace(result, x=X, residual_norm=residual_norm, rank=rank)
 
 
 def _solve_empty(data: Data, key: Array, method: str) -> LstsqResult:
@@ -247,14 +255,18 @@ def _solve_empty(data: Data, key: Array, method: str) -> LstsqResult:
     return dataclasses.replace(result, x=result.x[:d])
 
 
-def _x_like_the_columns(data: Data, *_: Any, **__: Any) -> LstsqResult:
+def _x_like_the_columns(data: Data, *_: Any, **__: Any) -> Any:
     others: list[Any] = [PartitionSpec()] * 5
-    return LstsqResult(spec_of([data.A.column_axes]), *others)
+    return LstsqResult(spec_of([data.A.column_axes]), *others), PartitionSpec()
 
 
 @functools.partial(program, specs=_x_like_the_columns)
-def _lstsq(data: Data, key: Array, *values: Any, options: Options, vector: bool) -> LstsqResult:
-    A = as_float(data.A, data.B)
+def _lstsq(
+    data: Data, key: Array, *values: Any, options: Options, vector: bool, stage: Stage
+) -> tuple[LstsqResult, tuple[Solution, Array] | None]:
+    """After the usual route, it also hands over the solution and whether that is certified."""
+    A, (*values, start) = as_float(data.A, data.B), values
     data = data._replace(A=A, B=data.B.todense().astype(A.dtype))
-    result = least_squares(data, key, options, *values)
-    return first_column(result) if vector else result
+    result, solution = _staged(stage, start, data, key, options, *values)
+    handover = (solution, solution.is_certified) if solution and stage is usual_route else None
+    return first_column(result) if vector else result, handover

@@ -18,11 +18,12 @@ from jaxsketch._linalg.pivoted import factor_by_rows
 from jaxsketch._operands.protocol import Rows
 
 
-def stiffness(A: Rows, P: Factor, X: Array, gain: Array | float = 1.0) -> Array:
+def stiffness(A: Rows, P: Factor, X: Array, gain: Any) -> Array:
     """The factor by which heavy rows may magnify the error in X, unless `gain` makes it harmless.
 
     They do so either through the condition number, or by making some columns and their terms far
-    larger than the others. That bounds the factor, and mostly saves a pass over A.
+    larger than the others. That bounds the factor, and mostly saves a pass over A. With no `gain`,
+    the bound is the result.
     """
     terms = P.scale[:, None] * jnp.abs(X)
     spread = jnp.where(terms.max(0) > 0, terms.max(0) / terms.min(0), 1).max()
@@ -32,7 +33,7 @@ def stiffness(A: Rows, P: Factor, X: Array, gain: Array | float = 1.0) -> Array:
     def measured() -> Array:
         return jnp.fmin(bound, unevenness(A, X, P.scale))
 
-    return when(bound * gain > UNEVEN, measured, bound)
+    return when(gain is not None and bound * gain > UNEVEN, measured, bound)
 
 
 def solve_by_rows(A: Rows, ridge: Array, B: Any, P: Factor) -> tuple[Array, Factor]:

@@ -78,6 +78,11 @@ class Plan(NamedTuple):
     method: str = "cg"
 
     @property
+    def is_direct(self) -> bool:
+        """Whether the first factor is that of A itself, so that it corrects in one product."""
+        return self.first == "gram" and self.method == "cg"
+
+    @property
     def iterates(self) -> bool:
         """Whether a correction may need more than one product with the factor."""
         return "sketch" in (self.first, self.second) or self.method != "cg"

@@ -69,8 +69,8 @@ class Problem(Protocol):
         """WᴴGW Y."""
         ...
 
-    def measure(self, setup: Setup, B: Any, iterate: Iterate, aim: Array) -> Measurement:
-        """The error may be an upper bound, unless that alone keeps it above `aim`."""
+    def measure(self, setup: Setup, B: Any, iterate: Iterate, aim: Array | None) -> Measurement:
+        """The error may be an upper bound, unless that alone keeps it above an `aim`."""
         ...
 
     def update(self, setup: Setup, iterate: Iterate, Y: Array) -> Iterate:
@@ -81,7 +81,7 @@ class Problem(Protocol):
         """Take any part in the null space out of the columns `wanted`."""
         ...
 
-    def stiffness(self, setup: Setup, iterate: Iterate, gain: Array) -> Array:
+    def stiffness(self, setup: Setup, iterate: Iterate, gain: Any) -> Array:
         """That of `heavy_rows`."""
         ...
 

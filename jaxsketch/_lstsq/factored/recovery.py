@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.numerics import epsilon
 from jaxsketch._compiler.control import rarely, until_all_done, when
 from jaxsketch._linalg.factor import quick_triangle, triangle
-from jaxsketch._lstsq.data import ACCEPT, Limits
+from jaxsketch._lstsq.data import Limits
 from jaxsketch._lstsq.factored.heavy_rows import solve_by_rows
 from jaxsketch._lstsq.factored.iterations import by_cg
 from jaxsketch._lstsq.factored.plan import Plan
@@ -21,6 +20,7 @@ from jaxsketch._lstsq.factored.tall import Tall
 from jaxsketch._operands.dense import Dense
 from jaxsketch._sketches import streams
 
+_QUICK, _FULL, _FINAL = range(3)  # The kinds of run that `refine` makes with one factor, in turn.
 _PROBE_STEPS = 60
 _SHAKY = 0.01  # The `rounding` of a Cholesky factor that may fail its probe.
 _STEP_LENGTHS = (1 / 50, 5)  # Within these, the error estimate is off by a small factor at most.
@@ -52,24 +52,28 @@ def recover(
     """
     better, data = functools.partial(_better_factor, plan), (key if plan.probes else None, problem)
 
-    def needs_factor(solution: Solution, was_final: Array) -> Array:
-        return ~solution.setup.exact & (~solution.settled.all() | (solution.stiff & was_final))
+    def needs_factor(solution: Solution, run: Array) -> Array:
+        failed = (~solution.settled.all() & (run > _QUICK)) | (solution.stiff & (run == _FINAL))
+        return ~solution.setup.exact & (failed | ~solution.setup.trusted)
 
     def unfinished(state: tuple[Solution, Array]) -> Array:
-        solution, was_final = state
-        needs_final = (solution.setup.P.deficient | solution.stiff) & ~solution.setup.drowned
-        return needs_factor(*state) | (needs_final & ~was_final)
+        solution, run = state
+        wanting = (solution.setup.P.deficient | solution.stiff) & ~solution.setup.drowned
+        wanting |= (run == _QUICK) & ~solution.is_certified
+        return needs_factor(*state) | (wanting & (run < _FINAL))
 
     def attempt(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        (last, was_final), renew = state, needs_factor(*state)
-        setup, final = rarely(renew, better, last.setup, data), unfinished(state) & ~renew
+        (last, run), renew, going = state, needs_factor(*state), unfinished(state)
+        setup, run = rarely(renew, better, last.setup, data), jnp.where(renew, _FULL, run + going)
+        final = going & (run == _FINAL)
         stale = renew & ~last.settled & (setup.P.rounding != last.setup.P.rounding)
         iterate = jax.tree.map(lambda part: jnp.where(stale, 0, part), last.iterate)
         start = last._replace(setup=setup, iterate=problem.least_norm(setup, iterate, final))
-        active = ((renew & (~last.settled | last.stiff)) | final) & ~setup.drowned
-        return refine(plan, problem, B, limits, start, active, final), final | (was_final & ~renew)
+        active = going & (~last.settled | last.stiff | final) & ~setup.drowned
+        return refine(plan, problem, B, limits, start, active, final), run
 
-    solution = until_all_done(unfinished, attempt, (solution, jnp.bool_(False)))[0]
+    run = jnp.int32(_QUICK if plan.is_direct else _FULL)
+    solution = until_all_done(unfinished, attempt, (solution, run))[0]
     if not isinstance(problem, Tall):
         return solution
     setup, last = solution.setup, (solution.iterate, solution.error, solution.residual_norm)
@@ -81,7 +85,7 @@ def recover(
 def _by_rows(_: Any, data: tuple[Tall, Any, Setup]) -> tuple[Iterate, Array, Array]:
     problem, B, setup = data
     X, P = solve_by_rows(problem.T, problem.ridge, B, setup.P)
-    now = problem.measure(setup._replace(P=P), B, (X,), ACCEPT * epsilon(X.dtype))
+    now = problem.measure(setup._replace(P=P), B, (X,), None)
     return (X,), now.error, now.residual_norm
 
 

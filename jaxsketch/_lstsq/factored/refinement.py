@@ -9,6 +9,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsketch._base.numerics import divide, epsilon
@@ -43,6 +44,11 @@ class Solution(NamedTuple):
         steps = jnp.zeros(unknown.shape, jnp.int32)
         return cls(setup, iterate, unknown, unknown, steps, steps > 0, jnp.bool_(False))
 
+    @property
+    def is_certified(self) -> Array:
+        """Whether it needs no recovery."""
+        return self.settled.all() & ~self.stiff
+
     def status(self, limits: Limits) -> Array:
         met = self.error <= (_attainable(self.setup) if limits.tol is None else limits.tol)
         status = jnp.where(self.steps < limits.max_steps, Status.STALLED, Status.MAX_STEPS)
@@ -70,41 +76,47 @@ def refine(
     limits: Limits,
     start: Solution,
     active: Array,
-    final: Array | bool = False,
+    final: Any = None,
 ) -> Solution:
     """Refine the `active` columns until each is settled, or has stopped gaining.
 
     A `final` run keeps them clear of the null space. That adds rounding errors, so it comes last.
-    If they are stiff, it also ends with a correction that is as exact as the factor allows.
+    If they are stiff, it also ends with a correction that is as exact as the factor allows. None is
+    for the first run of all, whose factor has full rank. If the plan `is_direct`, that run is kept
+    small: it takes only a sharp factor, and trusts only bounds that cost nothing.
     """
     setup, attainable, sharp = start.setup, _attainable(start.setup), _is_sharp(start.setup)
-    eps, thorough = epsilon(attainable.dtype), final & start.stiff
+    first, quick = final is None, final is None and plan.is_direct
+    if final is None:
+        setup, final = setup._replace(P=setup.P._replace(rank=len(setup.P.scale))), np.False_
+    active = active & sharp if quick else active
+    eps, thorough = epsilon(attainable.dtype), not first and final & start.stiff
     finest = jnp.minimum(eps * setup.P.condition / 2, 0.1)  # Past this, rounding undoes the gains.
     aim = jnp.where(sharp | final, attainable, 0) if limits.tol is None else limits.tol
     aim = jnp.maximum(aim, _AIM * eps)
 
     def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
         last, last_h, stalls, active = state
-        now = problem.measure(setup, B, last.iterate, aim)
+        now = problem.measure(setup, B, last.iterate, None if quick else aim)
         rounded, allowed = now.error <= attainable, last.steps < limits.max_steps
         done = (now.error <= aim) | (rounded & (now.error > last.error / 4))
         stalls += ~((now.error < last.error / 2) | (now.h_norm < last_h / 2))
         patient = (stalls < _STALLS) & (last.steps < _PATIENCE)
-        patient = jnp.where(setup.exact, stalls < 3 * _STALLS, patient)
+        patient = stalls == 0 if quick else jnp.where(setup.exact, stalls < 3 * _STALLS, patient)
         going = active & allowed & ~done & patient & ~jnp.isnan(now.error + setup.P.condition)
 
         wanted = going | (active & allowed & done & rounded & (sharp | thorough) & (now.h_norm > 0))
         target = jnp.clip(
             jnp.where(thorough, 0, divide(aim * now.unit / 2, now.h_norm)), finest, 0.25
         )
-        Y, steps = _correction(
-            plan, problem, setup, now, target, wanted, limits.max_steps - last.steps
-        )
+        Y, steps = jnp.where(wanted, now.h, 0), wanted.astype(jnp.int32)
+        if plan.iterates and not quick:
+            Y, steps = _correction(
+                plan, problem, setup, now, target, wanted, limits.max_steps - last.steps
+            )
         iterate = problem.update(setup, last.iterate, Y)
         new = last._replace(
-            iterate=iterate
-            if final is False
-            else problem.least_norm(setup, iterate, going & final),
+            iterate=problem.least_norm(setup, iterate, going & final),
             error=jnp.where(active, now.error, last.error),
             residual_norm=jnp.where(active, now.residual_norm, last.residual_norm),
             steps=last.steps + steps,
@@ -119,13 +131,13 @@ def refine(
         jnp.zeros_like(start.steps),
         active,
     )
-    end = until_all_done(lambda state: state[3], one_round, state)[0]._replace(setup=setup)
+    end = until_all_done(lambda state: state[3], one_round, state)[0]._replace(setup=start.setup)
     if limits.tol is not None:
         return end
     gain = jnp.where(sharp | thorough, setup.rate, 1)
     gain = jnp.where(thorough & plan.iterates, jnp.minimum(gain, finest), gain)
     gain = jnp.where(active.any() & (end.steps < limits.max_steps).all(), gain, 0)
-    stiff = problem.stiffness(setup, end.iterate, gain) * gain > UNEVEN
+    stiff = problem.stiffness(setup, end.iterate, None if quick else gain) * gain > UNEVEN
     return end._replace(stiff=jnp.where(active.any(), stiff, start.stiff))
 
 
@@ -138,10 +150,8 @@ def _correction(
     wanted: Array,
     budget: Array,
 ) -> tuple[Array, Array]:
-    """The y with WᴴGW y = h, and the steps that it took. For a direct factor, h itself will do."""
+    """The y with WᴴGW y = h, and the steps that it took."""
     h = jnp.where(wanted, now.h, 0)
-    if not plan.iterates:
-        return h, wanted.astype(jnp.int32)
     M = functools.partial(problem.preconditioned, setup)
     h, budget = divide(h, now.h_norm), jnp.minimum(budget, _PATIENCE)
     if plan.method == "cg":

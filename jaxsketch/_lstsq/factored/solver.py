@@ -4,6 +4,7 @@ The usual route factors A or its sketch, and refines. It ends with an answer, an
 is certified. Recovery takes the answers that are not.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxsketch._lstsq.factored.start import first_factor
 MAX_STEPS = 300
 
 Start = tuple[Setup, Array | None]
+Stage = Callable[[Plan, Any, Problem, Any, Limits, Any], Solution]
 
 
 def usual_route(

@@ -36,7 +36,7 @@ class Tall(NamedTuple):
         X = setup.P.matrix @ Y
         return setup.P.whiten(self.T.gram_times(X) + self.ridge * X)
 
-    def measure(self, setup: Setup, B: Any, iterate: Iterate, aim: Array) -> Measurement:
+    def measure(self, setup: Setup, B: Any, iterate: Iterate, aim: Array | None) -> Measurement:
         """Karlson and Waldén's estimate. Only a diverged iterate can overflow a square."""
         (X,), P, scale = iterate, setup.P, setup.P.scale[:, None]
         gradient, squares = self.T.gradient(B, X)
@@ -45,13 +45,13 @@ class Tall(NamedTuple):
         sums = short_sums(*map(abs2, (h, gradient / scale, scale * X, jnp.sqrt(self.ridge) * X)))
         h_norm, g_norm, size, misfit = map(jnp.sqrt, (*sums[:3], squares + sums[3]))
 
-        # The estimate lies between these. The upper one will do unless it decides the outcome.
-        lower = ratio(h_norm, size + misfit * P.condition)
-        upper = jnp.minimum(ratio(jnp.fmin(h_norm, misfit), size), ratio(g_norm, misfit))
-        enough = aim * P.frobenius
-        loose = (upper > jnp.maximum(enough, 3 * lower)) & (lower < 100 * enough)
-        sharp = when(loose, lambda: _tightened(P, h / size, misfit / size, enough, loose), upper)
-        error = jnp.where(jnp.isfinite(size + misfit), jnp.fmin(sharp, upper), jnp.nan)
+        error = jnp.minimum(ratio(jnp.fmin(h_norm, misfit), size), ratio(g_norm, misfit))
+        if aim is not None:  # The estimate lies between two bounds. Mostly the upper one will do.
+            lower, enough = ratio(h_norm, size + misfit * P.condition), aim * P.frobenius
+            loose = (error > jnp.maximum(enough, 3 * lower)) & (lower < 100 * enough)
+            posed = (P, h / size, misfit / size, enough, loose)
+            error = jnp.fmin(when(loose, lambda: _tightened(*posed), error), error)
+        error = jnp.where(jnp.isfinite(size + misfit), error, jnp.nan)
         unit = jnp.maximum(P.frobenius * size, misfit)
         return Measurement(h, h_norm, divide(error, P.frobenius), unit, jnp.sqrt(squares))
 
@@ -61,7 +61,7 @@ class Tall(NamedTuple):
     def least_norm(self, setup: Setup, iterate: Iterate, wanted: Array) -> Iterate:
         return (setup.P.without_null(iterate[0], wanted),)
 
-    def stiffness(self, setup: Setup, iterate: Iterate, gain: Array) -> Array:
+    def stiffness(self, setup: Setup, iterate: Iterate, gain: Any) -> Array:
         return heavy_rows.stiffness(self.T, setup.P, iterate[0], gain)
 
     @staticmethod

@@ -60,7 +60,7 @@ class Wide(NamedTuple):
         image = self.A.dot(self.lift(setup.cap, self.A.hdot(Y))) + self.ridge / self.unit * Y
         return self.unit * setup.P.whiten(image)
 
-    def measure(self, setup: Setup, B: Array, iterate: Iterate, aim: Array) -> Measurement:
+    def measure(self, setup: Setup, B: Array, iterate: Iterate, aim: Array | None) -> Measurement:
         """P scales the rows of A, but the error is defined with its columns scaled.
 
         So these upper bounds on Karlson and Waldén's estimate use A alone. One heavy row would
@@ -86,7 +86,8 @@ class Wide(NamedTuple):
         error = jnp.where(P.deficient, error, jnp.maximum(error, by_rows))
         h = self.unit * P.whiten(reachable)
         noise = 4 * epsilon(X.dtype) * self.unit * size / norm(P.scale)
-        h = when(P.condition > epsilon(X.dtype) ** -0.5, lambda: _without_noise(P, h, noise), h)
+        weak = aim is not None and P.condition > epsilon(X.dtype) ** -0.5
+        h = when(weak, lambda: _without_noise(P, h, noise), h)
         unit = divide(norm(h), error * P.condition * P.frobenius)
         return Measurement(h, norm(h), error, unit, residual_norm)
 
@@ -97,8 +98,8 @@ class Wide(NamedTuple):
     def least_norm(self, setup: Setup, iterate: Iterate, wanted: Array) -> Iterate:
         return iterate  # x = Aᴴy has no such part.
 
-    def stiffness(self, setup: Setup, iterate: Iterate, gain: Array) -> Array:
-        return jnp.ones_like(gain)  # `measure` looks at every row in its own units.
+    def stiffness(self, setup: Setup, iterate: Iterate, gain: Any) -> Array:
+        return jnp.ones_like(setup.rate)  # `measure` looks at every row in its own units.
 
     @staticmethod
     def factor_triangle(R: Array) -> Factor:
