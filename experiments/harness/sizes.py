@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,6 +15,7 @@ from tqdm import tqdm
 import jaxsketch as jsk
 from experiments.harness import plots
 from experiments.harness.run import Run, rate_above
+from jaxsketch._diagnostics import search
 
 _RISK = 0.05  # That a size whose failure rate is δ passes.
 _GUESSES = 4  # Steps that trust distortion to fall as 1/√m, before plain bisection.
@@ -68,20 +68,22 @@ def critical(samples: np.ndarray, delta: float) -> float:
 
 def smallest(excess: Callable[[int], float], first: int, n: int, resolution: float) -> int | None:
     """An m ≤ n with excess(m) ≤ 1, within `resolution` of one that has more; None if n has more."""
-    low, high, m = 0, n + 1, min(first, n)
-    for step in itertools.count(1):
+    guesses: list[float] = []
+
+    def passes(m: int) -> bool:
         found = excess(m)
-        low, high = (low, m) if found <= 1 else (m, high)
-        if high - low == 1 or high <= min(resolution * low, n):
-            break
-        if step <= _GUESSES:
-            guess = m * min(max(found, 0.25), 4) ** 2
-        else:
-            guess = 4 * low if high > n else math.sqrt(low * high)
+        guesses.append(m * min(max(found, 0.25), 4) ** 2)
+        return found <= 1
+
+    def propose(low: int, high: int) -> int:
+        blind = 4 * low if high > n else math.sqrt(low * high)
+        guess = guesses[-1] if len(guesses) <= _GUESSES else blind
         # A probe too near either end could only gain less than is asked for.
-        guess = min(max(guess, resolution * low), n if high > n else math.ceil(high / resolution))
-        m = min(max(int(guess), low + 1), high - 1)
-    return high if high <= n else None
+        return int(
+            min(max(guess, resolution * low), n if high > n else math.ceil(high / resolution))
+        )
+
+    return search.smallest(passes, propose, first, n, resolution)
 
 
 def _search(run: Run, question: Question, goal: Goal, name: str) -> tuple[Any, jsk.DistortionCurve]:

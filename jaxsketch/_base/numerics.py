@@ -76,10 +76,10 @@ def norm(x: Array, axis: int = 0) -> Array:
     return root(abs2(x / scale).sum(axis)) * scale.squeeze(axis)
 
 
-def typical_size(x: Array, axis: int | None = None) -> Array:
+def typical_size(x: Array) -> Array:
     """The geometric mean of the sizes that are not zero, which no outlier can move far; else 1."""
-    logs = jnp.log(jnp.where(x == 0, 1, jnp.abs(x))).sum(axis)
-    return jnp.exp(logs / jnp.maximum((x != 0).sum(axis), 1).astype(logs.dtype))
+    logs = jnp.log(jnp.where(x == 0, 1, jnp.abs(x))).sum()
+    return jnp.exp(logs / jnp.maximum((x != 0).sum(), 1).astype(logs.dtype))
 
 
 def target_scale(B: Array) -> Array:

@@ -1,7 +1,9 @@
 """How a solve ended."""
 
 import enum
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
@@ -46,6 +48,14 @@ _ADVICE = {
     Status.INDEFINITE: "the matrix has negative curvature; raise the ridge, or use lstsq",
     Status.NOT_HERMITIAN: "the matrix is not Hermitian; pass (A + Aᴴ)/2, or use svds",
 }
+
+
+def outcome(met: Any, steps: Any, budget: Any, finite: Any = True) -> Array:
+    """The status of an iteration."""
+    failure = jnp.where(steps < budget, Status.STALLED, Status.MAX_STEPS)
+    return jnp.where(finite, jnp.where(met, Status.CONVERGED, failure), Status.NONFINITE).astype(
+        jnp.int32
+    )
 
 
 class HasStatus:

@@ -10,30 +10,21 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._base.numerics import adjoint
-from jaxsketch._compiler.batches import batch_first, over_batch
+from jaxsketch._compiler.primitives import batch_first, over_batch, primitive
 from jaxsketch._compiler.rules import attach
 from jaxsketch._compiler.xla import identity
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-factorisation_p = Primitive("jaxsketch_factorisation")
-factorisation_p.multiple_results = True
-
 
 def _over_batch(*args: Array, function: Callable[..., Any], in_turn: bool = False) -> Any:
     return over_batch(function, args[0].ndim - 2, *args, in_turn=in_turn)
-
-
-def _shapes(*avals: Any, function: Callable[..., Any]) -> Any:
-    return jax.make_jaxpr(functools.partial(_over_batch, function=function))(*avals).out_avals
 
 
 def _batched(args: Any, axes: Any, *, function: Callable[..., Any]) -> Any:
@@ -41,11 +32,8 @@ def _batched(args: Any, axes: Any, *, function: Callable[..., Any]) -> Any:
     return results, [0] * len(results)
 
 
-_in_turn = functools.partial(_over_batch, in_turn=True)
-factorisation_p.def_impl(_in_turn)
-factorisation_p.def_abstract_eval(_shapes)
-batching.primitive_batchers[factorisation_p] = _batched
-mlir.register_lowering(factorisation_p, mlir.lower_fun(_over_batch, multiple_results=True))
+factorisation_p = primitive("factorisation", _over_batch, _batched)
+factorisation_p.def_impl(_in_turn := functools.partial(_over_batch, in_turn=True))
 mlir.register_lowering(factorisation_p, mlir.lower_fun(_in_turn, multiple_results=True), "cpu")
 
 

@@ -9,12 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
+from jaxsketch._compiler.primitives import primitive
 from jaxsketch._compiler.program import arithmetic, current_precision
-
-_linear_p = Primitive("jaxsketch_linear")
 
 
 class Rules(NamedTuple):
@@ -41,32 +39,28 @@ def linear(rules: Rules, data: Any, X: Array) -> Array:
         return on_leaves
 
     own = Rules(jax.jit(flat(rules.apply, 1)), flat(rules.transposed, 1), flat(rules.tangent, 2))
-    return _linear_p.bind(X, *leaves, rules=own)
+    return _linear_p.bind(X, *leaves, rules=own)[0]
 
 
-def _value(X: Any, *leaves: Any, rules: Rules) -> Array:
-    return rules.apply(list(leaves), X)
+def _value(X: Any, *leaves: Any, rules: Rules) -> list[Array]:
+    return [rules.apply(list(leaves), X)]
 
 
-def _shape(*avals: Any, rules: Rules) -> Any:
-    return jax.make_jaxpr(lambda *args: _value(*args, rules=rules))(*avals).out_avals[0]
-
-
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, rules: Rules) -> tuple[Array, Array]:
-    (X, *leaves), Y = primals, _linear_p.bind(*primals, rules=rules)
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, rules: Rules) -> Any:
+    (X, *leaves), (Y,) = primals, _linear_p.bind(*primals, rules=rules)
     dX, *changes = (None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents)
-    terms = [] if dX is None else [_linear_p.bind(dX, *leaves, rules=rules)]
+    terms = [] if dX is None else [*_linear_p.bind(dX, *leaves, rules=rules)]
     if jax.tree.leaves(changes):
         terms.append(rules.tangent(leaves, changes, X, Y))
-    return Y, sum(terms[1:], terms[0])
+    return [Y], [sum(terms[1:], terms[0])]
 
 
-def _transpose(cotangent: Any, _: Any, *leaves: Any, rules: Rules) -> list[Any]:
-    zero = isinstance(cotangent, ad.Zero)
-    return [None if zero else rules.transposed(list(leaves), cotangent), *[None] * len(leaves)]
+def _transpose(cotangents: Any, _: Any, *leaves: Any, rules: Rules) -> list[Any]:
+    zero = isinstance(cotangents[0], ad.Zero)
+    return [None if zero else rules.transposed(list(leaves), *cotangents), *[None] * len(leaves)]
 
 
-def _batched(args: Sequence[Any], axes: Sequence[Any], *, rules: Rules) -> tuple[Array, int]:
+def _batched(args: Sequence[Any], axes: Sequence[Any], *, rules: Rules) -> Any:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     X, mapped = batching.bdim_at_front(args[0], axes[0], size), list(axes[1:])
     batched = Rules(
@@ -74,12 +68,7 @@ def _batched(args: Sequence[Any], axes: Sequence[Any], *, rules: Rules) -> tuple
         jax.vmap(rules.transposed, (mapped, 0)),
         jax.vmap(rules.tangent, (mapped, mapped, 0, 0)),
     )
-    return _linear_p.bind(X, *args[1:], rules=batched), 0
+    return _linear_p.bind(X, *args[1:], rules=batched), [0]
 
 
-_linear_p.def_impl(_value)
-_linear_p.def_abstract_eval(_shape)
-mlir.register_lowering(_linear_p, mlir.lower_fun(_value, multiple_results=False))
-ad.primitive_jvps[_linear_p] = _jvp
-ad.primitive_transposes[_linear_p] = _transpose
-batching.primitive_batchers[_linear_p] = _batched
+_linear_p = primitive("linear", _value, _batched, _jvp, _transpose)

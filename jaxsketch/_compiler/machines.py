@@ -14,6 +14,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxsketch._compiler.primitives import primitive
 from jaxsketch._compiler.program import arithmetic, current_precision
 
 C = TypeVar("C", bound=Hashable)
@@ -111,16 +112,8 @@ def when_lowered(choose: Callable[[Machine], C], run: Callable[..., T], *args: A
     return jax.tree.structure(jax.eval_shape(function, *leaves)).unflatten(results)
 
 
-later_p = Primitive("jaxsketch_when_lowered")
-later_p.multiple_results = True
-
-
 def _call(*args: Any, function: Callable[..., Any]) -> Any:
     return function(*args)
-
-
-def _shapes(*avals: Any, function: Callable[..., Any]) -> Any:
-    return jax.make_jaxpr(function)(*avals).out_avals
 
 
 def _mapped_results(
@@ -156,7 +149,6 @@ def _batched(batch: Any, args: Any, axes: Any, *, function: Callable[..., Any]) 
 
 
 _lower = mlir.lower_fun(_call, multiple_results=True)
-later_p.def_impl(_call)
-later_p.def_abstract_eval(_shapes)
+later_p = primitive("when_lowered", _call, _batched)
 register_lowering(later_p, lambda _, *args, **params: _lower(*args, **params))
-batching.fancy_primitive_batchers[later_p] = _batched
+batching.fancy_primitive_batchers[later_p] = _batched  # It also needs to know the batch.

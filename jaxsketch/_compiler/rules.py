@@ -10,15 +10,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
+from jaxsketch._compiler.primitives import primitive
 from jaxsketch._compiler.program import arithmetic
 
 T = TypeVar("T")
-
-_attach_p = Primitive("jaxsketch_derivative")
-_attach_p.multiple_results = True
 
 
 def attach(rule: Callable[..., T], value: T, inputs: tuple[Any, ...], constants: Any = None) -> T:
@@ -75,11 +72,8 @@ def _value(*args: Any, rule: Any, count: int) -> list[Any]:
     return list(args[:count])
 
 
-_attach_p.def_impl(_value)
-_attach_p.def_abstract_eval(_value)
-mlir.register_lowering(_attach_p, lambda _, *args, **params: _value(*args, **params))
-ad.primitive_jvps[_attach_p] = _jvp
-batching.primitive_batchers[_attach_p] = _batched
+_attach_p = primitive("derivative", _value, _batched, _jvp)
+_attach_p.def_abstract_eval(_value)  # It needs no trace.
 
 
 def change(x: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxsketch._base import checks
 from jaxsketch._base.transfers import own_transfers
 from jaxsketch._diagnostics.curve import Measure, clopper_pearson, count_failures, sampler
 from jaxsketch._diagnostics.measures import distortion
+from jaxsketch._diagnostics.search import smallest
 from jaxsketch._inputs.arguments import Matrix
 from jaxsketch._sketches.sketch import Family
 
@@ -75,13 +76,10 @@ def calibrate(
                 return False
         return True
 
-    low, m = 0, 1
-    while not promising(m) and m < n:
-        low, m = m, min(4 * m, n)
-    while m > max(low + 1, _RESOLUTION * low):
-        middle = min(max(round(math.sqrt(low * m)), low + 1), m - 1)
-        low, m = (low, middle) if promising(middle) else (middle, m)
+    def propose(low: int, high: int) -> int:
+        return 4 * low if high > n else round(math.sqrt(low * high))
 
+    m = smallest(promising, propose, 1, n, _RESOLUTION) or n
     # The risks of all the attempts add up to 1 − confidence, and the steps grow to keep them few.
     for attempt in itertools.count(1):
         if confirmed(m, risk / 2**attempt):

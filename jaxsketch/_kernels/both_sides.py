@@ -8,13 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
+from jaxsketch._compiler.primitives import primitive
 from jaxsketch._compiler.program import arithmetic
-
-_both_p = Primitive("jaxsketch_both_sides")
-_both_p.multiple_results = True
 
 
 def both_sides(A: Array, X: Array, Y: Array) -> tuple[Array, Array]:
@@ -50,9 +47,4 @@ def _batched(args: Any, axes: Any) -> tuple[Any, Any]:
     return _both_p.bind(*args), [0, 0]
 
 
-_both_p.def_impl(_plain)
-_both_p.def_abstract_eval(lambda *avals: jax.make_jaxpr(_plain)(*avals).out_avals)
-mlir.register_lowering(_both_p, mlir.lower_fun(_plain, multiple_results=True))
-ad.primitive_jvps[_both_p] = _jvp
-ad.primitive_transposes[_both_p] = _transposed
-batching.primitive_batchers[_both_p] = _batched
+_both_p = primitive("both_sides", _plain, _batched, _jvp, _transposed)

@@ -12,18 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from jaxsketch._compiler import machines
-from jaxsketch._compiler.batches import batch_first, over_batch
+from jaxsketch._compiler.primitives import batch_first, over_batch, primitive
 from jaxsketch._compiler.program import arithmetic, current_precision
 from jaxsketch._kernels import library
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-_kernel_p = Primitive("jaxsketch_kernel")
-_kernel_p.multiple_results = True
 
 
 class _Kernel(NamedTuple):
@@ -188,9 +184,6 @@ def _batched(args: Any, axes: Any, *, use: _Use) -> tuple[Any, Any]:
     return results, [0] * len(results)
 
 
-_kernel_p.def_impl(_eagerly)
+_kernel_p = primitive("kernel", _eagerly, _batched, _jvp, _transpose)
 _kernel_p.def_abstract_eval(_shapes)
 machines.register_lowering(_kernel_p, _lower)
-ad.primitive_jvps[_kernel_p] = _jvp
-ad.primitive_transposes[_kernel_p] = _transpose
-batching.primitive_batchers[_kernel_p] = _batched

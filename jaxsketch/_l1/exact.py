@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base.numerics import abs2, binary_scale, divide, epsilon
-from jaxsketch._base.status import Status
+from jaxsketch._base.status import Status, outcome
 from jaxsketch._compiler.control import select, when
 from jaxsketch._compiler.tiles import take_rows
 from jaxsketch._l1 import simplex
@@ -150,9 +150,7 @@ def _finish(
     no, walk = jnp.bool_(False), simplex.start_walk(U, b, near.rows)
     start = _Round(jnp.zeros_like(near.x), walk, no, near.dual, near.steps, jnp.int32(0), no)
     s = lax.while_loop(lambda s: s.rounds < _MAX_ROUNDS, turn, start)
-    status = jnp.where(s.steps < budget, Status.STALLED, Status.MAX_STEPS)
-    status = jnp.where(s.optimal, Status.CONVERGED, status).astype(jnp.int32)
-    return Solution(s.x, s.walk.rows, s.dual, s.steps, status)
+    return Solution(s.x, s.walk.rows, s.dual, s.steps, outcome(s.optimal, s.steps, budget))
 
 
 def duality_gap(U: Dense, r: Array, dual: Array, tau: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._base.numerics import abs2
-from jaxsketch._base.status import Status
+from jaxsketch._base.status import Status, outcome
 from jaxsketch._compiler.control import until_all_done
 from jaxsketch._linalg.cg import Map, Run, conjugate_gradients
 
@@ -74,8 +74,7 @@ class Progress(NamedTuple):
 
     def failure(self, budget: Array) -> Array:
         """The status, if the residual is too large."""
-        status = jnp.where(self.steps < budget, Status.STALLED, Status.MAX_STEPS)
-        return jnp.where(self.obstacle == 0, status, self.obstacle)
+        return jnp.where(self.obstacle == 0, outcome(False, self.steps, budget), self.obstacle)
 
     def status(self, system: System, budget: Array) -> Array:
         met = _norm(self.R) <= system.accept(self.X)

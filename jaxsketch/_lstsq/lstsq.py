@@ -172,14 +172,10 @@ class Options(NamedTuple):
 
 
 def least_squares(
-    data: Data,
-    key: Array,
-    options: Options,
-    tol: Array | None = None,
-    max_steps: Array | int = MAX_STEPS,
+    data: Data, key: Array, options: Options, max_steps: int = MAX_STEPS
 ) -> LstsqResult:
     """`lstsq` for traced code, on A and B of one floating dtype."""
-    return _staged(solve, None, data, key, options, tol, max_steps, None)[0]
+    return _staged(solve, None, data, key, options, None, max_steps, None)[0]
 
 
 def _staged(

@@ -23,14 +23,14 @@ from jaxsketch._compiler.tiles import (
 from jaxsketch._kernels import products
 from jaxsketch._kernels.both_sides import both_sides
 from jaxsketch._kernels.products import RUN
-from jaxsketch._operands.passes import norms_in_one_pass
+from jaxsketch._operands.passes import ByProducts, norms_in_one_pass
 from jaxsketch._operands.protocol import Operand, Sketcher, Storage, Sum
 from jaxsketch._operands.view import View
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Dense:
+class Dense(ByProducts):
     """An `Operand` that is an array, with the mesh axes that share out its rows and columns."""
 
     data: Array
@@ -73,9 +73,6 @@ class Dense:
         if self._is_large:
             return View(self).scaled(factors)
         return dataclasses.replace(self, data=scale_rows(self.data, factors))
-
-    def tangent(self, change: "Dense") -> "Dense":
-        return change
 
     def todense(self) -> Array:
         return self.data
@@ -140,9 +137,6 @@ class Dense:
 
         cuts = (self.axes, self.column_axes)
         return in_shares(local, self.data, cuts, (S, start), ((), self.column_axes))
-
-    def sketched_with(self, S: Sketcher, B: Array | None) -> tuple[Array, Array | None]:
-        return S._dense(self), None if B is None else S._dense(Dense(B, self.axes))
 
     def projected(self, S: Sketcher) -> Array:
         if self.column_axes:

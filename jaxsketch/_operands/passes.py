@@ -1,4 +1,4 @@
-"""The passes of `Rows`, for any kind of matrix that can hand out `Dense` blocks."""
+"""What kinds of matrix have in common, unless they know better."""
 
 from typing import Any
 
@@ -6,12 +6,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsketch._base.numerics import root
-from jaxsketch._operands.protocol import Rows
+from jaxsketch._base.numerics import abs2, root
+from jaxsketch._compiler.mesh import Axes
+from jaxsketch._operands.protocol import Rows, Sketcher
+
+
+class ByProducts:
+    """The parts of an `Operand` that follow from its products."""
+
+    def with_axes(self: Any, axes: Axes) -> Any:
+        return self
+
+    def tangent(self, change: Any) -> Any:
+        return change
+
+    def both_sides(self: Any, X: Array, Y: Array) -> tuple[Array, Array]:
+        return self.dot(X), self.hdot(Y)
+
+    def gram_times(self: Any, X: Array) -> Array:
+        return self.hdot(self.dot(X))
+
+    def gradient(self: Any, B: Any, X: Array) -> tuple[Array, Array]:
+        R = B - self.dot(X)
+        return self.careful_hdot(R), abs2(R).sum(0)
+
+    def sketched_with(self: Any, S: Sketcher, B: Array | None) -> tuple[Array, Array | None]:
+        return self.sketched(S), None if B is None else S._array(B, self.axes)
+
+    def projected(self: Any, S: Sketcher) -> Array:
+        return self.T.sketched(S).T
 
 
 class InBlocks:
-    """Builds them on the `sum_blocks` of a subclass."""
+    """The passes of `Rows`, for a kind that can `sum_blocks` of another kind."""
 
     def gram(self: Any, B: Any = None) -> tuple[Array, Array | None]:
         return self.sum_blocks(_gram, B, dense=True)

@@ -15,14 +15,14 @@ from jaxsketch._compiler.machines import Machine, by_platform
 from jaxsketch._compiler.mesh import Axes
 from jaxsketch._compiler.tiles import fold_tiles, tiling
 from jaxsketch._kernels.sparse import CHUNK, densified, rows_to_densify, sparse_gram, sparse_times
-from jaxsketch._operands.dense import Dense, sum_row_blocks
-from jaxsketch._operands.passes import norms_in_one_pass
+from jaxsketch._operands.dense import sum_row_blocks
+from jaxsketch._operands.passes import ByProducts, InBlocks
 from jaxsketch._operands.protocol import Sketcher, Storage, Sum
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Sparse:
+class Sparse(ByProducts, InBlocks):
     """Entries at in-range positions, in any order. Repeats add up, unless `unique` says none."""
 
     data: Array
@@ -53,9 +53,6 @@ class Sparse:
     def storage(self) -> Storage:
         return Storage(self.data.size, scattered=True)
 
-    def with_axes(self, axes: Axes) -> "Sparse":
-        return self
-
     def astype(self, dtype: Any) -> "Sparse":
         return dataclasses.replace(self, data=self.data.astype(dtype))
 
@@ -68,9 +65,6 @@ class Sparse:
     def scaled(self, factors: Array) -> "Sparse":
         data = scale_rows(self.data[:, None], jnp.asarray(factors)[self.rows])[:, 0]
         return dataclasses.replace(self, data=data)
-
-    def tangent(self, change: "Sparse") -> "Sparse":
-        return change
 
     def todense(self) -> Array:
         return self.row_block(0, self.shape[0])
@@ -100,9 +94,6 @@ class Sparse:
     def hdot(self, Y: Array) -> Array:
         return self.H.dot(Y)
 
-    def both_sides(self, X: Array, Y: Array) -> tuple[Array, Array]:
-        return self.dot(X), self.hdot(Y)
-
     def careful_hdot(self, Y: Array) -> Array:
         return self.H.dot(Y, careful=True)
 
@@ -110,24 +101,8 @@ class Sparse:
         G = sparse_gram(self.data, self.rows, self.cols, n=self.shape[0], d=self.shape[1])
         return G, None if B is None else self.careful_hdot(B)
 
-    def gram_times(self, X: Array) -> Array:
-        return self.hdot(self.dot(X))
-
-    def gradient(self, B: Array, X: Array) -> tuple[Array, Array]:
-        R = B - self.dot(X)
-        return self.careful_hdot(R), abs2(R).sum(0)
-
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
         return S._sparse_rows(self, 0 if start is None else start)
-
-    def sketched_with(self, S: Sketcher, B: Array | None) -> tuple[Array, Array | None]:
-        return self.sketched(S), None if B is None else S._dense(Dense(B))
-
-    def projected(self, S: Sketcher) -> Array:
-        return self.T.sketched(S).T
-
-    def column_norms(self) -> Array:
-        return norms_in_one_pass(self)
 
     def squared_column_norms(self, factors: tuple[float, ...]) -> list[Array]:
         """The squared column norms of A times each factor."""

@@ -16,13 +16,13 @@ from jaxsketch._compiler.tiles import dense_tiling, sum_tiles, take_rows
 from jaxsketch._kernels import products
 from jaxsketch._kernels.both_sides import both_sides
 from jaxsketch._kernels.products import RUN
-from jaxsketch._operands.passes import InBlocks
+from jaxsketch._operands.passes import ByProducts, InBlocks
 from jaxsketch._operands.protocol import Operand, Sketcher, Storage, Sum
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class View(InBlocks):
+class View(InBlocks, ByProducts):
     """The `Operand` diag(left)·base·diag(right), or if `flipped` its adjoint.
 
     The factors are real, and None stands for ones. A zero in `left` wipes out even a NaN, so sums
@@ -81,9 +81,6 @@ class View(InBlocks):
         side = "right" if self.flipped else "left"
         before = getattr(self, side)
         return dataclasses.replace(self, **{side: factors if before is None else before * factors})
-
-    def tangent(self, change: "View") -> "View":
-        return change
 
     def todense(self) -> Array:
         M = _scale(self.base.data, self.left, self.right)
@@ -161,12 +158,6 @@ class View(InBlocks):
         return self._fold(
             lambda tile, _, at, s: s[0]._rows(tile, s[1] + at), None, shared, least=least
         )
-
-    def sketched_with(self, S: Sketcher, B: Array | None) -> tuple[Array, Array | None]:
-        return self.sketched(S), None if B is None else S._dense(type(self.base)(B, self.axes))
-
-    def projected(self, S: Sketcher) -> Array:
-        return self.T.sketched(S).T
 
 
 def _scale(M: Array, left: Array | None, right: Array | None) -> Array:

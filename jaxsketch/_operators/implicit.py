@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsketch._base.numerics import abs2, adjoint, scale_rows
+from jaxsketch._base.numerics import adjoint, scale_rows
 from jaxsketch._compiler.linear import Rules, linear
 from jaxsketch._compiler.mesh import Axes
 from jaxsketch._compiler.rules import along
 from jaxsketch._compiler.tiles import take_rows, tile_size
 from jaxsketch._kernels.threefry import indices
 from jaxsketch._operands.dense import Dense, sum_row_blocks
-from jaxsketch._operands.passes import InBlocks, norms_in_one_pass
+from jaxsketch._operands.passes import ByProducts, InBlocks, norms_in_one_pass
 from jaxsketch._operands.protocol import Sketcher, Storage, Sum
 
 BLOCK_BYTES = 2**25  # Of the rows or columns that are held at once.
@@ -27,7 +27,7 @@ Product = Callable[[Array], Array]  # A pytree, which maps a vector to another o
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Implicit(InBlocks):
+class Implicit(ByProducts, InBlocks):
     """The `Operand` whose products with a vector are `forward` and, for its adjoint, `backward`."""
 
     forward: Product
@@ -55,9 +55,6 @@ class Implicit(InBlocks):
 
     def _with(self, forward: Product, backward: Product) -> "Implicit":
         return dataclasses.replace(self, forward=forward, backward=backward)
-
-    def with_axes(self, axes: Axes) -> "Implicit":
-        return self
 
     def astype(self, dtype: Any) -> "Implicit":
         return dataclasses.replace(self, dtype=np.dtype(dtype))
@@ -89,16 +86,6 @@ class Implicit(InBlocks):
         return self.H.dot(Y)
 
     careful_hdot = hdot
-
-    def both_sides(self, X: Array, Y: Array) -> tuple[Array, Array]:
-        return self.dot(X), self.hdot(Y)
-
-    def gram_times(self, X: Array) -> Array:
-        return self.hdot(self.dot(X))
-
-    def gradient(self, B: Array, X: Array) -> tuple[Array, Array]:
-        R = B - self.dot(X)
-        return self.hdot(R), abs2(R).sum(0)
 
     def _by_units(self, function: Callable[[Array], Array], count: int) -> Array:
         """`function` of the identity of this size, a block of its columns at a time."""
@@ -142,12 +129,6 @@ class Implicit(InBlocks):
         if start is None and S.shape[0] < self.shape[1]:
             return self._by_units(lambda units: self.T.dot(S._transposed(units)), S.shape[0]).T
         return self._of_columns(lambda columns: Dense(columns).sketched(S, start))
-
-    def sketched_with(self, S: Sketcher, B: Array | None) -> tuple[Array, Array | None]:
-        return self.sketched(S), None if B is None else S._dense(Dense(B))
-
-    def projected(self, S: Sketcher) -> Array:
-        return self.T.sketched(S).T
 
 
 def _in_blocks(function: Callable[[Array], Array], X: Array, size: int) -> Array:

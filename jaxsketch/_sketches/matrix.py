@@ -86,6 +86,9 @@ class Products(_Pytree):
         """S @ A, each device taking its own rows."""
         return sum_over_devices(lambda rows, S, at: S._rows(rows, at), A.axes, A.data, self)
 
+    def _array(self, B: Array, axes: Any) -> Array:
+        return self._dense(Dense(B, axes))
+
     def _project(self, X: Dense) -> Array:
         """X @ Sᵀ."""
         return self._dense(X.T).T

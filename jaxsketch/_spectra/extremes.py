@@ -21,7 +21,7 @@ from jaxsketch._base.numerics import (
     real_dtype,
     typical_size,
 )
-from jaxsketch._base.status import Status
+from jaxsketch._base.status import Status, outcome
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.control import select
 from jaxsketch._compiler.mesh import Axes
@@ -109,29 +109,14 @@ def _find(
     met = end.is_met(problem) & ((end.steps < budget) | ~end.is_refinable(problem))
     if problem.spare and problem.each:
         met &= ~end.is_drowned(problem, typical_size(image / unit))
-    status = jnp.where(end.steps < budget, Status.STALLED, Status.MAX_STEPS)
-    status = jnp.where(met, Status.CONVERGED, status)
-    status = jnp.where(lopsided, Status.NOT_HERMITIAN, status)
     finite &= jnp.isfinite(end.values * unit + end.residuals).all()
-    status = jnp.where(finite, status, Status.NONFINITE).astype(jnp.int32)
+    status = outcome(met, end.steps, budget, finite)
+    status = jnp.where(lopsided & finite, int(Status.NOT_HERMITIAN), status)
     poison = jnp.where(finite & ~lopsided, 1, jnp.nan).astype(real)
-    pairs, spare = (
-        Pairs(*(part * poison for part in end.pairs)),
-        end.pairs.columns(slice(rank, None)),
-    )
-    rounding = 8 * epsilon(real) * end.norms
-    blur = rounding + 2 * end.errors
-    return Found(
-        pairs.columns(slice(rank)),
-        spare,
-        end.residuals * poison,
-        blur,
-        rounding,
-        unit,
-        problem.tol,
-        end.steps,
-        status,
-    )
+    pairs = Pairs(*(part * poison for part in end.pairs.columns(slice(rank))))
+    rounding, spare = 8 * epsilon(real) * end.norms, end.pairs.columns(slice(rank, None))
+    errors = (end.residuals * poison, rounding + 2 * end.errors, rounding)
+    return Found(pairs, spare, *errors, unit, problem.tol, end.steps, status)
 
 
 def _attempts(A: Operand, problem: Problem, unit: Array, seed: Array, budget: Array) -> Attempt:

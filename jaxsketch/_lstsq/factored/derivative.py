@@ -92,13 +92,9 @@ class _System:
 
     def _inverse(self, solve: Map) -> Map:
         """`solve` is that of a fixed G, and `gram` tells JAX how that changes."""
-
-        def pinned(function: Map) -> Map:
-            return arithmetic()(function)
-
-        solve = jax.jit(pinned(solve))
+        solve, gram = jax.jit(arithmetic()(solve)), arithmetic()(self.gram)
         return lambda H: lax.custom_linear_solve(
-            pinned(self.gram), H, lambda _, H: solve(H), lambda _, H: solve(H.conj()).conj()
+            gram, H, lambda _, H: solve(H), lambda _, H: solve(H.conj()).conj()
         )
 
     def rough_inverse(self, H: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._base.numerics import divide, epsilon
-from jaxsketch._base.status import Status
+from jaxsketch._base.status import outcome
 from jaxsketch._compiler.control import until_all_done
 from jaxsketch._linalg.balance import UNEVEN
 from jaxsketch._lstsq.data import ACCEPT, Limits
@@ -51,10 +51,8 @@ class Solution(NamedTuple):
 
     def status(self, limits: Limits) -> Array:
         met = self.error <= (_attainable(self.setup) if limits.tol is None else limits.tol)
-        status = jnp.where(self.steps < limits.max_steps, Status.STALLED, Status.MAX_STEPS)
-        status = jnp.where(met & ~self.setup.hidden, Status.CONVERGED, status)
         finite = jnp.isfinite(self.iterate[0]).all(0) & ~jnp.isnan(self.setup.P.condition)
-        return jnp.where(finite, status, Status.NONFINITE).astype(jnp.int32)
+        return outcome(met & ~self.setup.hidden, self.steps, limits.max_steps, finite)
 
 
 def _attainable(setup: Setup) -> Array:

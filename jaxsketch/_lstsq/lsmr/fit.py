@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch._base.numerics import abs2, binary_scale, divide, norm, target_scale
-from jaxsketch._base.status import Status
+from jaxsketch._base.status import outcome
 from jaxsketch._compiler.control import when
 from jaxsketch._linalg.balance import UNEVEN, unevenness
 from jaxsketch._lstsq.data import ACCEPT
@@ -117,10 +117,8 @@ def fit(key: Array, A: Operand, B: Array, ridge: Array, tol: Array | None, max_s
     # Light rows may be past the reach of any round, so x has to have come to rest.
     hidden = (eps * goal.depth**2 > 1) & (change > eps ** (2 / 3))
     hidden |= (goal.depth > 1) & (steps >= goal.budget)
-    status = jnp.where(steps < goal.budget, Status.STALLED, Status.MAX_STEPS)
-    status = jnp.where((error <= goal.accept) & ~hidden, Status.CONVERGED, status)
     finite = jnp.isfinite(s.norms).all() & ~jnp.isnan(error)
-    status = jnp.where(finite, status, Status.NONFINITE)
+    status = outcome((error <= goal.accept) & ~hidden, steps, goal.budget, finite)
     return Fit(X * size / s.scale, error, steps, status, s, goal)
 
 

@@ -1,4 +1,4 @@
-"""How our primitives keep the axes of vmap: in front, and of length 1 where an array is shared."""
+"""Making a JAX primitive of a function, so that we can state its rules."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,10 +6,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+Rule = Callable[..., Any]
+
+
+def primitive(name: str, run: Rule, batched: Rule, jvp: Any = None, transposed: Any = None) -> Any:
+    """One that gives the list of arrays that `run` does. A caller may replace any rule after."""
+    made = Primitive(f"jaxsketch_{name}")
+    made.multiple_results = True
+    made.def_impl(run)
+    made.def_abstract_eval(lambda *a, **k: jax.make_jaxpr(lambda *a: run(*a, **k))(*a).out_avals)
+    mlir.register_lowering(made, mlir.lower_fun(run, multiple_results=True))
+    batching.primitive_batchers[made] = batched
+    if jvp:
+        ad.primitive_jvps[made] = jvp
+    if transposed:
+        ad.primitive_transposes[made] = transposed
+    return made
 
 
 def batch_first(args: Sequence[Any], axes: Sequence[int | None]) -> list[Array]:
-    """The arguments of a batching rule, each with one more such axis."""
+    """The arguments of a batching rule, with its axis in front: of length 1 where one is shared."""
     return [
         jnp.expand_dims(arg, 0) if axis is None else jnp.moveaxis(arg, axis, 0)
         for arg, axis in zip(args, axes, strict=True)
