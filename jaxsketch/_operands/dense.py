@@ -152,7 +152,7 @@ class Dense(ByProducts):
         norms = norm(self.data)
         return jnp.where(norms < jnp.inf, norms, jnp.nan)
 
-    def squared_column_norms(self, factors: tuple[float, ...]) -> list[Array]:
+    def squared_column_norms(self, factors: tuple[Any, ...]) -> list[Array]:
         """The squared column norms of A times each factor."""
 
         def term(tile: Array, *_: Any) -> list[Array]:  # XLA's `sum(0)` crawls on a wide tile.

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsketch._base.numerics import abs2, root
+from jaxsketch._base.numerics import abs2, real_dtype, root
 from jaxsketch._compiler.mesh import Axes
 from jaxsketch._operands.protocol import Rows, Sketcher
 
@@ -81,4 +81,6 @@ def _shift(dtype: Any) -> float:
 
 def _squares_at_three_scales(A: Any, _: None) -> list[Array]:
     shift = _shift(A.dtype)
-    return A.squared_column_norms((shift, 1.0, 1 / shift))
+    # Without the barrier, XLA may square a single entry first, and the factors after.
+    up, down = lax.optimization_barrier(tuple(np.array([shift, 1 / shift], real_dtype(A.dtype))))
+    return A.squared_column_norms((up, 1.0, down))

@@ -104,7 +104,7 @@ class Sparse(ByProducts, InBlocks):
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
         return S._sparse_rows(self, 0 if start is None else start)
 
-    def squared_column_norms(self, factors: tuple[float, ...]) -> list[Array]:
+    def squared_column_norms(self, factors: tuple[Any, ...]) -> list[Array]:
         """The squared column norms of A times each factor."""
         data, cols = self.data, self.cols
         if not self.unique and data.size:
