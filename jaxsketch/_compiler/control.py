@@ -44,6 +44,7 @@ def when(flag: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `flag`, else `otherwise`. A batch computes it only if some member must."""
     if flag is False:  # Known while tracing, so there is nothing to compile.
         return otherwise
+    flag = jnp.asarray(flag)
     return lax.cond(_anywhere(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
 
 

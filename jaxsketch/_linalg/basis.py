@@ -29,8 +29,8 @@ def whitener(A: Operand) -> tuple[Array, Array, Array]:
         M = A.todense() / scale
         _, values, V = lapack.svd(divide(M, norm(M, axis=1)[:, None]))
         V = jnp.where(values > factor.RANK_CUTOFF * epsilon(A.dtype) * values[0], V, 0)
-        W, *others = whitener(Dense(M @ V, A.axes))
-        return V @ W / scale[:, None], *others
+        W, rank, heavy = whitener(Dense(M @ V, A.axes))
+        return V @ W / scale[:, None], rank, heavy
     P = factor.from_gram(A.gram()[0], 0.0, n)
     return rarely(~P.certain, _exact_whitener, (P.matrix, P.rank, jnp.bool_(False)), A)
 

@@ -12,8 +12,7 @@ from jax.sharding import PartitionSpec
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype, scale_rows, scale_targets, target_scale
-from jaxsketch._base.transfers import own_transfers
-from jaxsketch._compiler.control import is_traced
+from jaxsketch._compiler.haste import is_known_true, may_hurry
 from jaxsketch._compiler.machines import when_lowered
 from jaxsketch._compiler.mesh import spec_of
 from jaxsketch._compiler.program import program
@@ -118,9 +117,8 @@ def lstsq(
     )
     run = functools.partial(_lstsq, *args, options=Options(sketch, m, method), vector=vector)
     # Where the values are known, recovery is compiled only for a problem that needs it.
-    lazily = not (is_traced(args) or A.axes or A.column_axes)
-    result, handover = run(None, stage=usual_route if lazily else solve)
-    if handover is not None and (is_traced(handover) or not own_transfers(bool)(handover[1])):
+    result, handover = run(None, stage=usual_route if may_hurry(args) else solve)
+    if handover is not None and not is_known_true(handover[1]):
         result = run(handover[0], stage=recover)[0]
     return dataclasses.replace(result, x=posed.restored(result.x))
 
@@ -216,10 +214,8 @@ def _staged(
         plans = planner(problem.T, k, method=method, family=family, m=m, solves=1 + layer)
         solution = when_lowered(plans, stage, key, problem, B, limits, start)
     else:
-        plan, start = (
-            Plan("sketch", foreign=True, method=method),
-            start or (_reuse(preconditioner, B.dtype), None),
-        )
+        plan = Plan("sketch", foreign=True, method=method)
+        start = start or (_reuse(preconditioner, B.dtype), None)
         solution = stage(plan, key, problem, B, limits, start)
 
     result = from_solution(solution, limits)
@@ -261,8 +257,8 @@ def _lstsq(
     data: Data, key: Array, *values: Any, options: Options, vector: bool, stage: Stage
 ) -> tuple[LstsqResult, tuple[Solution, Array] | None]:
     """After the usual route, it also hands over the solution and whether that is certified."""
-    A, (*values, start) = as_float(data.A, data.B), values
+    A, (*others, start) = as_float(data.A, data.B), values
     data = data._replace(A=A, B=data.B.todense().astype(A.dtype))
-    result, solution = _staged(stage, start, data, key, options, *values)
+    result, solution = _staged(stage, start, data, key, options, *others)
     handover = (solution, solution.is_certified) if solution and stage is usual_route else None
     return first_column(result) if vector else result, handover

@@ -62,6 +62,7 @@ class Outcome(NamedTuple):
     status: Array
     stable: Array  # Whether it met `tol`, or else went as far as rounding allows.
     flat: Array  # Whether it met a null vector.
+    unlike: Array  # Whether the rows had to be scaled.
 
 
 def solve(
@@ -71,11 +72,13 @@ def solve(
     *,
     terms: Array | None = None,
     probe: Array | None = None,
+    hasty: bool = False,
 ) -> Outcome:
     """It has no derivative.
 
     `terms` are the sizes that the rounding errors in B are relative to, if not its own. If B is the
-    image of a `probe`, the solve stops as soon as it has recovered that.
+    image of a `probe`, the solve stops as soon as it has recovered that. If `hasty`, it gives up at
+    once where the rows are `unlike`.
     """
     budget, scale, careful = problem.max_steps, target_scale(B), problem.tol is None
     Z = problem.probes(units.PROBES if careful else _PROBES)
@@ -100,10 +103,11 @@ def solve(
         probe=None if probe is None else (probe / scale * unit, units.RECOVERED * unit / scale),
     )
     start = begin(system, None if guess is None else guess / scale * unit)
-    unlike = units.are_unlike(image / unit) & jnp.isfinite(squares) if careful else False
-    end = _iterate(problem, system, start, jnp.where(unlike, -(-budget // 4), budget), trace)
+    unlike = units.are_unlike(image / unit) & jnp.isfinite(squares) & careful
+    unscaled_budget = jnp.where(unlike, 0 if hasty else -(-budget // 4), budget)
+    end = _iterate(problem, system, start, unscaled_budget, trace)
     status, stable = end.status(system, budget), end.is_stable(system)
-    if careful:
+    if careful and not hasty:
         given = (system, start.X, end, terms, Z, problem.ridge / unit, budget)
         end, status = when(unlike, lambda: units.refined(*given), (end, status))
         stable = status == Status.CONVERGED
@@ -117,6 +121,7 @@ def solve(
         jnp.where(finite, status, Status.NONFINITE).astype(jnp.int32),
         finite & (stable | (status == Status.CONVERGED)),
         (end.obstacle == Status.STALLED) | (unlike & (status == Status.STALLED)),
+        unlike,
     )
 
 

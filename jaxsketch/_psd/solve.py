@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype, working_dtype
 from jaxsketch._base.status import HasStatus
+from jaxsketch._compiler.haste import hastily_first
 from jaxsketch._compiler.mesh import spec_of
 from jaxsketch._compiler.program import program
 from jaxsketch._compiler.rules import attach
@@ -102,7 +103,7 @@ def solve_psd(
         definite=isinstance(ridge, float) and ridge > 0,
     )
     guess = None if x0 is None else posed.flattened("x0", x0)
-    result = _solve_psd(problem, B, guess, vector=posed.vector, order=order)
+    result = hastily_first(_solve_psd, problem, B, guess, vector=posed.vector, order=order)
     return dataclasses.replace(result, x=posed.restored(result.x))
 
 
@@ -121,15 +122,21 @@ def _check_preconditioner(P: Any, n: int, A: Operand, B: Operand, alone: bool) -
         )
 
 
-def _x_like_the_rows(problem: Problem, *_: Any, **__: Any) -> SolveResult:
+def _x_like_the_rows(problem: Problem, *_: Any, **__: Any) -> Any:
     others: list[Any] = [spec_of([])] * 3
-    return SolveResult(spec_of([problem.A.axes]), *others)
+    return SolveResult(spec_of([problem.A.axes]), *others), spec_of([])
 
 
 @functools.partial(program, specs=_x_like_the_rows)
 def _solve_psd(
-    problem: Problem, B: Operand, guess: Array | None, *, vector: bool, order: Spread | None
-) -> SolveResult:
+    problem: Problem,
+    B: Operand,
+    guess: Array | None,
+    *,
+    vector: bool,
+    order: Spread | None,
+    hasty: bool,
+) -> tuple[SolveResult, Array]:
     dtype = working_dtype(problem.A.dtype, B.dtype)
     real, given, tol = real_dtype(dtype), problem.given, problem.tol
     if given is not None and order is not None:
@@ -144,9 +151,10 @@ def _solve_psd(
     targets = B.todense().astype(dtype)
     if guess is not None:
         guess = (guess if dtype.kind == "c" else guess.real).astype(dtype)
-    found = solve(*lax.stop_gradient((problem, targets, guess)))
+    found = solve(*lax.stop_gradient((problem, targets, guess)), hasty=hasty)
     inputs = (problem.A, problem.ridge, targets, dataclasses.replace(problem, A=None, ridge=None))
     X = attach(tangent, found.X, inputs, found.status)
-    if vector:
-        return SolveResult(X[:, 0], found.residual_norm[0], found.steps, found.status[0])
-    return SolveResult(X, found.residual_norm, found.steps, found.status)
+    at = 0 if vector else slice(None)
+    return SolveResult(
+        X[:, at], found.residual_norm[at], found.steps, found.status[at]
+    ), ~found.unlike

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint, divide, epsilon
 from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._compiler.haste import hastily_first
 from jaxsketch._compiler.mesh import spec_of
 from jaxsketch._compiler.program import program
 from jaxsketch._compiler.rules import attach
@@ -75,29 +76,37 @@ def eigsh(
     which, rank = checks.choice("which", which, SCORES), checks.integer("rank", rank)
     A, order = as_square("op", op, least=16 * rank + 128)  # A smaller one may be formed.
     rank, limits = checks.integer("rank", rank, high=A.shape[0]), Limits.checked(tol, max_steps)
-    return _eigsh(A, checks.key(key), limits, rank=rank, which=which, order=order)
+    return hastily_first(_eigsh, A, checks.key(key), limits, rank=rank, which=which, order=order)
 
 
-def _vectors_like_the_rows(A: Operand, *_: Any, order: Spread | None, **__: Any) -> EigshResult:
+def _vectors_like_the_rows(A: Operand, *_: Any, order: Spread | None, **__: Any) -> Any:
     """JAX shards an array only if the shares are equal."""
     specs: list[Any] = [spec_of([])] * 5
     if order is None or order.entries == order.size:
         specs[1] = spec_of([A.axes])
-    return EigshResult(*specs)
+    return EigshResult(*specs), spec_of([])
 
 
 @functools.partial(program, specs=_vectors_like_the_rows)
 def _eigsh(
-    A: Operand, key: Array, limits: Limits, *, rank: int, which: str, order: Spread | None
-) -> EigshResult:
+    A: Operand,
+    key: Array,
+    limits: Limits,
+    *,
+    rank: int,
+    which: str,
+    order: Spread | None,
+    hasty: bool,
+) -> tuple[EigshResult, Array]:
     A = as_float(A)
     live = None if order is None else order.positions(order.placed(jnp.zeros(()))) >= 0
-    found = find(key, lax.stop_gradient(A), rank, which, lax.stop_gradient(limits), live)
+    found = find(key, lax.stop_gradient(A), rank, which, lax.stop_gradient(limits), hasty, live)
     rule = functools.partial(_tangent, which)
     values, V = attach(rule, (found.pairs.values, found.pairs.right), (A,), found)
     V = V * upright(V)
     V = V if order is None else order.to_ravelled(V)
-    return EigshResult(values * found.unit, V, found.residuals * found.unit, *found[-2:])
+    result = EigshResult(values * found.unit, V, found.residuals * found.unit, *found[-2:])
+    return result, found.is_final
 
 
 def _outliers(found: Found) -> tuple[Pairs | None, Array]:

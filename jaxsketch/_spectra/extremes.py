@@ -61,6 +61,7 @@ class Found(NamedTuple):
     rounding: Array  # The error of a product with each vector, off the much larger pairs.
     unit: Array
     tol: Array
+    is_final: Array  # Whether no further round would have followed.
     steps: Array
     status: Array
 
@@ -72,14 +73,29 @@ def scaled_product(product: Any, unit: Array, X: Array) -> Array:
 
 
 def find(
-    key: Array, A: Operand, rank: int, which: str | None, limits: Limits, live: Array | None = None
+    key: Array,
+    A: Operand,
+    rank: int,
+    which: str | None,
+    limits: Limits,
+    hasty: bool,
+    live: Array | None = None,
 ) -> Found:
-    """Eigenpairs; or if `which` is None, singular triplets of an A that is not wide."""
-    return _find(streams.seed_for(key, streams.Stream.PROBE), A, rank, which, limits, live)
+    """Eigenpairs; or if `which` is None, singular triplets of an A that is not wide.
+
+    If `hasty`, it makes only the first attempt.
+    """
+    return _find(streams.seed_for(key, streams.Stream.PROBE), A, rank, which, limits, hasty, live)
 
 
 def _find(
-    seed: Array, A: Operand, rank: int, which: str | None, limits: Limits, live: Array | None = None
+    seed: Array,
+    A: Operand,
+    rank: int,
+    which: str | None,
+    limits: Limits,
+    hasty: bool,
+    live: Array | None = None,
 ) -> Found:
     d, eps, real = A.shape[1], product_epsilon(A), real_dtype(A.dtype)
     probe = streams.normal(seed, (d, 1), A.dtype)
@@ -105,7 +121,7 @@ def _find(
         lopsided = asymmetry > beyond_rounding(eps) * norm(image / unit)[0]
     budget = limits.max_steps * (finite & ~lopsided)
 
-    end = _attempts(A, problem, unit, seed, budget)
+    end = _attempts(A, problem, unit, seed, budget, hasty)
     met = end.is_met(problem) & ((end.steps < budget) | ~end.is_refinable(problem))
     if problem.spare and problem.each:
         met &= ~end.is_drowned(problem, typical_size(image / unit))
@@ -116,14 +132,17 @@ def _find(
     pairs = Pairs(*(part * poison for part in end.pairs.columns(slice(rank))))
     rounding, spare = 8 * epsilon(real) * end.norms, end.pairs.columns(slice(rank, None))
     errors = (end.residuals * poison, rounding + 2 * end.errors, rounding)
-    return Found(pairs, spare, *errors, unit, problem.tol, end.steps, status)
+    is_final = ~_is_wanting(end, problem, budget)
+    return Found(pairs, spare, *errors, unit, problem.tol, is_final, end.steps, status)
 
 
-def _attempts(A: Operand, problem: Problem, unit: Array, seed: Array, budget: Array) -> Attempt:
+def _attempts(
+    A: Operand, problem: Problem, unit: Array, seed: Array, budget: Array, hasty: bool
+) -> Attempt:
     (n, d), rank, block = A.shape, problem.rank, _block(A, problem.rank)
-    direct, dense = _is_small(A, rank), _is_dense(A)
+    direct, dense, begun = _is_small(A, rank), _is_dense(A), True
     if not direct and dense and problem.hdot is not None and _gram_pays(n, d, rank, block):
-        first = _by_gram(A, problem, seed, budget)
+        first = _by_gram(A, problem, seed, budget, hasty)
     elif not direct and not dense and rank > _NARROW:
         first = _by_narrow_blocks(problem, seed, budget)
     else:
@@ -131,6 +150,7 @@ def _attempts(A: Operand, problem: Problem, unit: Array, seed: Array, budget: Ar
         vectors = (jnp.zeros((side, count), A.dtype) for side in A.shape)
         nothing = Pairs(jnp.zeros(count, zeros.dtype), *vectors)
         first = Attempt(nothing, zeros, zeros, zeros, zeros[0], jnp.int32(0), jnp.bool_(True))
+        begun = False
 
     def solve(posed: Problem, last: Attempt, deflation: Deflation | None) -> tuple[Pairs, Any]:
         if direct:
@@ -144,7 +164,7 @@ def _attempts(A: Operand, problem: Problem, unit: Array, seed: Array, budget: Ar
 
     def one_round(state: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
         last = state[0]
-        if problem.each:
+        if problem.each and not hasty:
             new = _deflated_round(problem, solve, last)
         else:
             pairs, steps = solve(problem, last, None)
@@ -154,11 +174,15 @@ def _attempts(A: Operand, problem: Problem, unit: Array, seed: Array, budget: Ar
         )
 
     def going(state: tuple[Attempt, Array]) -> Array:
-        last, gaining = state
-        wanting = ~last.is_met(problem) | last.is_refinable(problem)
-        return gaining & wanting & (last.steps < budget)
+        return state[1] & _is_wanting(state[0], problem, budget)
 
+    if hasty:
+        return first if begun else one_round((first, jnp.bool_(True)))[0]
     return lax.while_loop(going, one_round, (first, jnp.bool_(True)))[0]
+
+
+def _is_wanting(last: Attempt, problem: Problem, budget: Array) -> Array:
+    return (~last.is_met(problem) | last.is_refinable(problem)) & (last.steps < budget)
 
 
 def _deflated_round(problem: Problem, solve: Any, last: Attempt) -> Attempt:
@@ -205,11 +229,11 @@ def _direct(M: Array, problem: Problem, axes: Axes) -> Pairs:
     return Pairs(values, V, V).columns(in_order(problem, values, problem.rank + problem.spare))
 
 
-def _by_gram(A: Operand, problem: Problem, seed: Array, budget: Array) -> Attempt:
+def _by_gram(A: Operand, problem: Problem, seed: Array, budget: Array, hasty: bool) -> Attempt:
     """AᴴA cannot tell which of the singular values below √eps·σ₁ are the largest."""
     G, info = A.gram()[0], jnp.finfo(A.dtype)
     tol = jnp.maximum(problem.tol / _GRAM_MARGIN, 16 * problem.eps)
-    found = _find(seed, Dense(G), problem.rank, "LM", Limits(tol, budget))
+    found = _find(seed, Dense(G), problem.rank, "LM", Limits(tol, budget), hasty)
     (squares, _, V), size = found.pairs, diagonal(G).max()
     sure = (size > info.tiny / info.eps**2) & (squares[-1] > 100 * info.eps * squares[0])
     U, s, turn = leading_triplets(problem.dot(V), problem.rank, A.axes)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint
 from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._compiler.haste import hastily_first
 from jaxsketch._compiler.program import by_rows, program
 from jaxsketch._compiler.rules import attach
 from jaxsketch._inputs.arguments import Op, as_float, as_op
@@ -69,19 +70,22 @@ def svds(
     """
     A = as_op("op", op)
     rank = checks.integer("rank", rank, high=min(A.shape))
-    return _svds(A, checks.key(key), Limits.checked(tol, max_steps), rank=rank)
+    return hastily_first(_svds, A, checks.key(key), Limits.checked(tol, max_steps), rank=rank)
 
 
-@functools.partial(program, specs=by_rows(SvdsResult(True, *[False] * 5)))  # pyright: ignore[reportArgumentType]
-def _svds(A: Operand, key: Array, limits: Limits, *, rank: int) -> SvdsResult:
+@functools.partial(program, specs=by_rows((SvdsResult(True, *[False] * 5), False)))  # pyright: ignore[reportArgumentType]
+def _svds(
+    A: Operand, key: Array, limits: Limits, *, rank: int, hasty: bool
+) -> tuple[SvdsResult, Array]:
     A, wide = as_float(A), A.shape[0] < A.shape[1]
     T = A.H if wide else A
-    found = find(key, lax.stop_gradient(T), rank, None, lax.stop_gradient(limits))
+    found = find(key, lax.stop_gradient(T), rank, None, lax.stop_gradient(limits), hasty)
     s, U, V = found.pairs
     U, s, V = attach(_tangent, (U, s, V), (T,), found)
     U, V = (V, U) if wide else (U, V)
     signs, sizes = upright(U), found.residuals * found.unit
-    return SvdsResult(U * signs, s * found.unit, adjoint(V * signs), sizes, *found[-2:])
+    result = SvdsResult(U * signs, s * found.unit, adjoint(V * signs), sizes, *found[-2:])
+    return result, found.is_final
 
 
 def _tangent(triplets: Triplets, inputs: Any, tangents: Any, found: Found) -> Triplets:
