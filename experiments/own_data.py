@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from matplotlib.figure import Figure
-from scipy.spatial import distance
 
 import jaxsketch as jsk
 from experiments.harness.loader import Data
@@ -18,10 +16,9 @@ from experiments.harness.run import Run
 from experiments.harness.sizes import Goal, Question, answer
 from experiments.harness.span import independent_columns
 from jaxsketch import bounds
+from jaxsketch._diagnostics.sampler import Sampler
 
 SUBGAUSSIAN = ("gaussian", "rademacher", "achlioptas", "orthogonal")
-
-_CLOSE = 1e4  # In epsilons of the squared norms: inner products cannot give a smaller distance².
 
 
 def _distinct_points(run: Run, data: Data) -> np.ndarray:
@@ -34,29 +31,10 @@ def _distinct_points(run: Run, data: Data) -> np.ndarray:
     return X
 
 
-def pairs(X: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows of X as centred columns; 1/distance², or 0 if close; and close pairs' directions.
-
-    This is the part of `jsk.pairwise_distortion` that no sketch changes, done once for all trials.
-    """
-    centred = X - X.mean(0)
-    sizes = np.linalg.norm(centred, axis=1) ** 2
-    squares = distance.squareform(distance.pdist(X.view(float), "sqeuclidean"))
-    close = squares <= _CLOSE * eps * np.maximum(sizes + sizes[:, None], eps**2 * sizes.max())
-    first, second = np.nonzero(np.triu(close, 1))
-    differences = (X[first] - X[second]).T
-    scale = sizes.max() ** 0.5
-    weights = np.where(close, 0, scale**2 / np.where(close, 1, squares))
-    return centred.T / scale, weights, differences / np.abs(differences).max(0)
-
-
-def worst_distance(S: jsk.Sketch, points: Array, weights: Array, directions: Array) -> Array:
-    images = S @ points
-    products = (images.conj().T @ images).real
-    squares = (jnp.diag(products) + jnp.diag(products)[:, None] - 2 * products) * weights
-    squares = jnp.where(weights > 0, squares, 1)
-    worst = jnp.maximum(squares.max() ** 0.5 - 1, 1 - jnp.maximum(squares.min(), 0) ** 0.5)
-    return jnp.maximum(worst, jsk.distortion(S, directions)) if directions.size else worst
+def pairs(X: np.ndarray) -> Sampler:
+    """For the distances among the rows of X. A large mean comes off before they are rounded."""
+    shift = np.clip(0, np.real(X).min(0), np.real(X).max(0))
+    return Sampler(jnp.asarray((X - shift).T), jsk.pairwise_distortion)
 
 
 def worst_in_span(S: jsk.Sketch, U: Array) -> Array:
@@ -66,14 +44,14 @@ def worst_in_span(S: jsk.Sketch, U: Array) -> Array:
     return jnp.abs(jnp.maximum(values, 0) ** 0.5 - 1).max()
 
 
-def _trial(measure: Callable[..., Array], name: str, m: int, arrays: Any, key: Array) -> Array:
-    return measure(jsk.FAMILIES[name](key, m, len(arrays[0])), *arrays)
+def _trial(name: str, m: int, U: Array, key: Array) -> Array:
+    return worst_in_span(jsk.FAMILIES[name](key, m, len(U)), U)
 
 
 def distances(run: Run, data: Data, goal: Goal) -> Figure:
     X = _distinct_points(run, data)
     (count, n), total = X.shape, data.A.shape[0]
-    arrays = tuple(map(jnp.asarray, pairs(X, run.eps)))
+    sampler = pairs(X)
 
     def size(points: int, exact: bool) -> int:
         return bounds.jl_dim(points, goal.eps, goal.delta, exact=exact)
@@ -85,7 +63,7 @@ def distances(run: Run, data: Data, goal: Goal) -> Figure:
         f"the distances among {count:,} points in {n:,} dimensions",
         n,
         first=max(min(size(count, True), n) // 4, 1),
-        trial=lambda name, m: Partial(functools.partial(_trial, worst_distance, name, m), arrays),
+        sample=lambda key, name, m: sampler.draw(key, jsk.FAMILIES[name], m, run.trials, n),
         proven=lambda name: size(count, False) if name in SUBGAUSSIAN else None,
         gaussian_tail=tail,
         columns=count,
@@ -109,8 +87,9 @@ def span(run: Run, data: Data, goal: Goal) -> Figure:
     n, d = U.shape
     real_d = d if U.dtype.kind == "f" else min(2 * d, n)  # Of a real subspace that holds this one.
 
-    def trial(name: str, m: int) -> Any:
-        return Partial(functools.partial(_trial, worst_in_span, name, m), (basis_for(name, U),))
+    def sample(key: Array, name: str, m: int) -> Array:
+        trial = Partial(functools.partial(_trial, name, m), basis_for(name, U))
+        return jsk.monte_carlo(key, trial, run.trials)
 
     def proven(name: str) -> int | None:
         try:
@@ -122,7 +101,7 @@ def span(run: Run, data: Data, goal: Goal) -> Figure:
         f"a subspace of {d:,} dimensions in {n:,}",
         n,
         first=4 * d,
-        trial=trial,
+        sample=sample,
         proven=proven,
         gaussian_tail=lambda m: 2 * math.exp(-(max(goal.eps * m**0.5 - real_d**0.5, 0) ** 2) / 2),
         columns=d,

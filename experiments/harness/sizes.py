@@ -40,7 +40,7 @@ class Question:
         subject: In words.
         n: The dimension of the vectors, and so the largest m.
         first: The m to try first.
-        trial: Maps a family's name and m to a function of a key, which gives a distortion.
+        sample: Maps a key, a family's name and m to the distortion in each trial.
         proven: Maps a family's name to the m that is proven to do, or None.
         gaussian_tail: Maps m to a bound on the failure rate of `gaussian`.
         columns: How many vectors a trial sketches.
@@ -49,7 +49,7 @@ class Question:
     subject: str
     n: int
     first: int
-    trial: Callable[[str, int], Callable[[Array], Array]]
+    sample: Callable[[Array, str, int], Array]
     proven: Callable[[str], int | None]
     gaussian_tail: Callable[[int], float]
     columns: int
@@ -90,7 +90,7 @@ def _search(run: Run, question: Question, goal: Goal, name: str) -> tuple[Any, j
     seen: dict[int, np.ndarray] = {}
 
     def measure(key: Array, m: int) -> dict[str, Any]:
-        return {"samples": jsk.monte_carlo(key, question.trial(name, m), run.trials)}
+        return {"samples": question.sample(key, name, m)}
 
     def excess(m: int) -> float:
         seen[m] = np.array(run.point(name, m, measure)["samples"], float)

@@ -9,13 +9,16 @@ from jax import Array
 
 from jaxsketch._base import checks
 from jaxsketch._base.transfers import own_transfers
-from jaxsketch._diagnostics.curve import Measure, clopper_pearson, count_failures, sampler
-from jaxsketch._diagnostics.measures import distortion
+from jaxsketch._diagnostics.curve import clopper_pearson, count_failures
+from jaxsketch._diagnostics.measures import Measure, distortion
+from jaxsketch._diagnostics.sampler import Sampler
 from jaxsketch._diagnostics.search import smallest
 from jaxsketch._inputs.arguments import Matrix
-from jaxsketch._sketches.sketch import Family
+from jaxsketch._operands.on_disk import Progress
+from jaxsketch._sketches.sketch import Family, check_family
 
-_FAILURES_PER_CHUNK = 8  # Expected at a rate of δ. Trials run in chunks, one program per m.
+_FAILURES_PER_CHUNK = 8  # Expected at a rate of δ. Trials run in chunks.
+_USUAL_CHUNKS = 64
 _SEARCH_CHUNKS = 8
 _CONFIRM_CHUNKS = 20
 _SEARCH_RATE = 0.8  # In units of δ: about the highest rate that the confirmation lets through.
@@ -32,13 +35,15 @@ def calibrate(
     *,
     measure: Measure = distortion,
     confidence: float = 0.95,
+    progress: Progress | None = None,
 ) -> int:
     """The smallest m, to within about 10%, whose distortion on X exceeds eps at a rate below delta.
 
     A search proposes m. Fresh trials then have to bound the failure rate below `delta`
     (Clopper–Pearson), or m grows and they are drawn again. So with probability `confidence`
-    the rate at the returned m is truly below `delta`. It runs about 500/delta trials and
-    compiles O(log n) programs. Call it outside jit.
+    the rate at the returned m is truly below `delta`. It runs about 500/delta trials, which
+    share programs as in `distortion_curve`. As it goes, it calls `progress(trials done, trials
+    expected)`. Call it outside jit.
 
     Raises:
         ValueError: If no m up to n will do.
@@ -48,13 +53,16 @@ def calibrate(
         >>> m < jsk.bounds.jl_dim(2, 0.3, 0.2)
         True
     """
-    key, sample = checks.key(key), sampler(family, X, measure)
+    key, family, sampler = checks.key(key), check_family("family", family), Sampler(X, measure)
     eps, delta = checks.fraction("eps", eps), checks.fraction("delta", delta)
     risk = 1 - checks.fraction("confidence", confidence)
-    n, chunk, chunks = np.shape(X)[0], math.ceil(_FAILURES_PER_CHUNK / delta), itertools.count()
+    n, chunk, chunks = sampler.n, math.ceil(_FAILURES_PER_CHUNK / delta), itertools.count()
 
     def fresh_failures(m: int) -> int:
-        samples = sample(jax.random.fold_in(key, next(chunks)), m, chunk)
+        done = next(chunks)
+        samples = np.asarray(sampler.draw(jax.random.fold_in(key, done), family, m, chunk, n))
+        if progress is not None:
+            progress((done + 1) * chunk, max(done + 1, _USUAL_CHUNKS) * chunk)
         if np.isnan(samples).all():
             raise ValueError("measure gives NaN on X. Check X for NaN and infinite entries.")
         return int(count_failures(samples, eps))

@@ -1,25 +1,23 @@
 """Distortion against m, with confidence intervals."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import special
 
 from jaxsketch._base import checks
-from jaxsketch._base.conversion import as_array
 from jaxsketch._base.transfers import own_transfers
-from jaxsketch._diagnostics.measures import distortion, subspace_distortion
-from jaxsketch._diagnostics.monte_carlo import monte_carlo
-from jaxsketch._inputs import underflow
-from jaxsketch._inputs.arguments import Matrix, as_columns
-from jaxsketch._sketches.sketch import Family, Sketch, check_family, draw
-
-Measure = Callable[[Sketch, Any], Array]
+from jaxsketch._diagnostics.measures import Measure, distortion
+from jaxsketch._diagnostics.sampler import Sampler
+from jaxsketch._inputs.arguments import Matrix
+from jaxsketch._operands.on_disk import Progress
+from jaxsketch._sketches.sketch import Family, check_family
 
 
 def clopper_pearson(failures: Any, trials: int, tail: float) -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +27,7 @@ def clopper_pearson(failures: Any, trials: int, tail: float) -> tuple[np.ndarray
     return np.where(failures == 0, 0.0, low), np.where(failures == trials, 1.0, high)
 
 
-def count_failures(samples: Array, eps: float) -> np.ndarray:
+def count_failures(samples: ArrayLike, eps: float) -> np.ndarray:
     """Samples above eps along the last axis. A NaN counts as a failure."""
     return np.sum(~(np.asarray(samples) <= eps), axis=-1)
 
@@ -68,43 +66,6 @@ class DistortionCurve:
         return failures / trials, *clopper_pearson(failures, trials, tail)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Trial:
-    """Compares by value, so that a repeated call finds its compiled program."""
-
-    family: Family
-    measure: Measure
-    m: int
-
-    def __call__(self, X: Any, key: Array) -> Array:
-        value = jnp.asarray(self.measure(draw(self.family, key, self.m, X.shape[0]), X))
-        if value.shape:
-            raise ValueError(f"measure must return a scalar, got shape {value.shape}.")
-        return value
-
-
-def sampler(family: Family, X: Matrix, measure: Measure) -> Callable[[Array, int, int], Array]:
-    """Check the arguments, and return a function (key, m, trials) -> distortions."""
-    check_family("family", family)
-    if not callable(measure):
-        raise TypeError(f"measure must be a function such as jsk.distortion, got {measure!r}.")
-    X = as_array("X", X)
-    if X.ndim == 0:
-        raise ValueError("X must be a vector or a matrix, got a scalar.")
-    if X.ndim <= 2:  # The measure will see X only on the device.
-        found = underflow.extent(as_columns("X", X)[0])
-        if measure in (distortion, subspace_distortion):
-            underflow.check_columns("X", found)
-    if hasattr(X, "tocoo"):  # Only JAX's own sparse types pass through jit.
-        from jax.experimental.sparse import BCOO
-
-        X = BCOO.from_scipy_sparse(X.tocsr())
-    X = jax.tree.map(jnp.asarray, X)
-    return lambda key, m, trials: monte_carlo(
-        key, jax.tree_util.Partial(_Trial(family, measure, m), X), trials
-    )
-
-
 @own_transfers
 def distortion_curve(
     key: Array,
@@ -114,10 +75,13 @@ def distortion_curve(
     *,
     trials: int,
     measure: Measure = distortion,
+    progress: Progress | None = None,
 ) -> DistortionCurve:
     """Sample `measure(family(key, m, n), X)` at each m, with independent keys.
 
-    Each m compiles its own program. Its samples do not depend on the other sizes in `ms`.
+    The samples at one m do not depend on the other sizes in `ms`, but for rounding. With our own
+    families and measures, also under `functools.partial`, many sizes share a compiled program; with
+    yours, each has its own. `progress(sizes done, len(ms))` is called after each size.
 
     Examples:
         >>> X = jnp.ones((100, 1))
@@ -126,8 +90,12 @@ def distortion_curve(
         >>> bool(high[1] < low[0])
         True
     """
-    key, sample = checks.key(key), sampler(family, X, measure)
+    key, family, sampler = checks.key(key), check_family("family", family), Sampler(X, measure)
     if not isinstance(ms, Iterable) or not (sizes := [checks.integer("each of ms", m) for m in ms]):
         raise ValueError(f"ms must list at least one sketch size, as in [64, 128]; got {ms!r}.")
-    samples = [sample(jax.random.fold_in(key, m), m, trials) for m in sizes]
+    samples, trials = [], checks.integer("trials", trials)
+    for m in sizes:
+        samples.append(sampler.draw(jax.random.fold_in(key, m), family, m, trials, max(sizes)))
+        if progress is not None:
+            progress(len(jax.block_until_ready(samples)), len(sizes))
     return DistortionCurve(np.array(sizes), jnp.stack(samples))

@@ -1,21 +1,31 @@
 """The worst distortion of a sketch on vectors, on their distances, or on their span."""
 
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from jaxsketch._base.numerics import abs2, binary_scale, divide, norm, root
+from jaxsketch._base.numerics import abs2, binary_scale, divide, epsilon, norm, root
 from jaxsketch._compiler.control import when
 from jaxsketch._compiler.program import program
 from jaxsketch._compiler.xla import keep_row_major
 from jaxsketch._inputs import underflow
 from jaxsketch._inputs.arguments import Matrix, as_columns, as_float, check_filled
-from jaxsketch._linalg.basis import orthonormal_basis
+from jaxsketch._linalg.basis import Basis, orthonormal_basis
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches.resized import unwrapped
 from jaxsketch._sketches.sketch import Sketch, check_fits
 from jaxsketch._spectra.triplets import singular_values
 
-_CLOSE = 1e-3  # Squared distances below this share of the squared norms need direct treatment.
+Measure = Callable[[Sketch, Any], Array]
+
+_CLOSE = 3  # In √eps of the squared norms: a squared distance that needs direct treatment.
+_TABLED = 4096  # The most points whose distances are kept between trials.
 
 
 def distortion(S: Sketch, X: Matrix, *, squared: bool = False) -> Array:
@@ -70,42 +80,100 @@ def _distortion(X: Operand, S: Sketch, *, squared: bool) -> Array:
     return _worst(norm(S._times(X)), X.column_norms(), squared)
 
 
-@program
-def _pairwise_distortion(operand: Operand, S: Sketch, *, squared: bool) -> Array:
+class _Points(NamedTuple):
+    X: Dense
+    centred: Array
+    table: tuple[Array, Array] | None  # `far_distances` from each point, if we keep them.
+
+    def far_distances(self, i: Array) -> tuple[Array, Array]:
+        """From point i, with 0 where inner products cancel; and whether they do for a later one."""
+        if self.table is not None:
+            return self.table[0][i], self.table[1][i]
+        squares, sizes = _squared_distances(self.centred, i)
+        close = squares < _CLOSE * epsilon(squares.dtype) ** 0.5 * sizes
+        return root(jnp.where(close, 0, squares)), (close & (jnp.arange(len(close)) > i)).any()
+
+
+def _squared_distances(M: Array, i: Array) -> tuple[Array, Array]:
+    """From column i to each, and the size of the terms in them."""
+    sizes = abs2(M).sum(0)
+    return jnp.maximum(sizes + sizes[i] - 2 * (M[:, i].conj() @ M).real, 0), sizes + sizes[i]
+
+
+def _points(operand: Operand, tabled: bool) -> _Points:
     X = as_float(operand).todense()
     X = X / binary_scale(jnp.abs(X).max())
-    centred = X - X.mean(1, keepdims=True)
-    images = S._times(Dense(centred, operand.axes))
-    points = jnp.arange(X.shape[1])
+    points = _Points(Dense(X, operand.axes), X - X.mean(1, keepdims=True), None)
+    return points._replace(
+        table=jax.vmap(points.far_distances)(jnp.arange(X.shape[1])) if tabled else None
+    )
 
-    def distances(M: Array, i: Array) -> tuple[Array, Array]:
-        sizes = abs2(M).sum(0)
-        return jnp.maximum(sizes + sizes[i] - 2 * (M[:, i].conj() @ M).real, 0), sizes + sizes[i]
+
+@program
+def _pairwise_distortion(X: Any, S: Sketch, *, squared: bool) -> Array:
+    points = X if isinstance(X, _Points) else _points(X, tabled=False)
+    X, axes, each = points.X.data, points.X.axes, jnp.arange(points.X.shape[1])
+    images = S._times(Dense(points.centred, axes))
 
     def by_inner_products(i: Array) -> tuple[Array, Array]:
-        (before, sizes), (after, _) = distances(centred, i), distances(images, i)
-        close = before < _CLOSE * sizes
-        worst = _worst(root(after), root(jnp.where(close, 0, before)), squared)
-        return worst, (close & (points > i)).any()
+        before, crowded = points.far_distances(i)
+        return _worst(root(_squared_distances(images, i)[0]), before, squared), crowded
 
     def by_differences(row: tuple[Array, ...]) -> Array:
-        """Inner products cancel for a point with a close neighbour, and so do the images."""
+        """The images cancel too, for a point with a close neighbour."""
         i, worst, crowded = row
 
         def sketch_differences() -> Array:
             D = X - X[:, i, None]
-            return _worst(norm(S._times(Dense(D, operand.axes))), norm(D), squared)
+            return _worst(norm(S._times(Dense(D, axes))), norm(D), squared)
 
         return when(crowded, sketch_differences, worst)
 
-    worst = lax.map(by_differences, (points, *lax.map(by_inner_products, points, batch_size=256)))
-    return _largest(worst)
+    batch = len(each) if points.table is not None else 256
+    worst, crowded = lax.map(by_inner_products, each, batch_size=batch)
+    return _largest(
+        when(crowded.any(), lambda: lax.map(by_differences, (each, worst, crowded)), worst)
+    )
 
 
 @program
-def _subspace_distortion(A: Operand, S: Sketch, *, squared: bool) -> Array:
-    U, _, rank = orthonormal_basis(as_float(A))
+def _subspace_distortion(A: Any, S: Sketch, *, squared: bool) -> Array:
+    U, _, rank = A if isinstance(A, Basis) else orthonormal_basis(as_float(A))
     SU = S._times(U)
     unused = jnp.diag(jnp.arange(U.shape[1]) >= rank)  # Gives the zero columns of U no distortion.
     values = singular_values(keep_row_major(jnp.concatenate([SU, unused])))
     return _worst(values, jnp.ones_like(values), squared)
+
+
+@program
+def _prepare(X: Operand, *, span: bool) -> Any:
+    return orthonormal_basis(as_float(X)) if span else _points(X, tabled=True)
+
+
+_JUDGES = {
+    (public, squared): functools.partial(private, squared=squared)
+    for public, private in (
+        (distortion, _distortion),
+        (pairwise_distortion, _pairwise_distortion),
+        (subspace_distortion, _subspace_distortion),
+    )
+    for squared in (False, True)
+}
+
+
+def prepared(measure: Measure, X: Matrix) -> tuple[Callable[[Sketch], Array], float] | None:
+    """One of our measures on X, as a pytree that holds the work which no sketch changes.
+
+    The second result is its cost for each row of the sketch, in multiply-adds.
+    """
+    kind, options = unwrapped(measure), dict(getattr(measure, "keywords", {}))
+    squared = bool(options.pop("squared", False))
+    if options or not any(kind is public for public, _ in _JUDGES):
+        return None
+    data: Any = check_filled("X", as_columns("X", X)[0])
+    k, span = data.shape[1], kind is subspace_distortion
+    tabled = kind is pairwise_distortion and k <= _TABLED
+    if (span or tabled) and not (data.axes or data.column_axes):
+        data = _prepare(data, span=span)
+    products = 0 if kind is distortion else 8 if span else 1  # Each of the size of a Gram matrix.
+    return Partial(_JUDGES[kind, squared], data), 20 * k + products * k * k

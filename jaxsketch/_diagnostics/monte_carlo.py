@@ -1,5 +1,6 @@
 """Many independent trials, in batches, on all the devices."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -15,13 +16,14 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxsketch._base import checks
 from jaxsketch._base.transfers import own_transfers
 from jaxsketch._compiler import lapack
-from jaxsketch._compiler.machines import CPU, TPU, Machine, by_platform, later_p
+from jaxsketch._compiler.control import is_traced
+from jaxsketch._compiler.machines import CPU, TPU, Machine, by_platform, later_p, traced_for
 from jaxsketch._compiler.program import as_pytree
 
 T = TypeVar("T")
 
 # The bytes that the largest array of a batch may take: a CPU wants it in cache.
-_CPU_BUDGET = 2**19
+_CPU_BUDGET = 2**22
 _ACCELERATOR_BUDGET = 2**27
 
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
@@ -62,7 +64,14 @@ def monte_carlo(
     mesh = _mesh_for(trial, key)
     if isinstance(mesh, Mesh) and jax.process_count() == 1:  # Frees data tied to one device.
         trial, key = jax.device_put((trial, key), NamedSharding(mesh, PartitionSpec()))
-    return _run(trial, key, trials, batch_size, mesh)
+    # Outside a trace, there is no other platform to prepare for.
+    known = jax.default_backend() == "cpu" and not _is_in_a_trace() and not is_traced((trial, key))
+    with traced_for(CPU) if known else contextlib.nullcontext():
+        return _run(trial, key, trials, batch_size, mesh)
+
+
+def _is_in_a_trace() -> bool:
+    return isinstance(jax.device_put(np.int32(0)), Tracer)
 
 
 @jax.jit
@@ -85,7 +94,7 @@ def _mesh_for(trial: Callable[[Array], Any], key: Array) -> Mesh | AbstractMesh 
         sharded = any(any(jax.typeof(x).sharding.spec) for x in arrays)
         return None if sharded or mesh.manual_axes else mesh
     # Inside a jit with no mesh, the caller has already chosen the devices.
-    if isinstance(jnp.zeros(()) + 1, Tracer) or any(isinstance(x, Tracer) for x in arrays):
+    if _is_in_a_trace() or is_traced(arrays):
         return None
     if any(
         not jax.typeof(x).sharding.mesh.empty for x in traced.jaxpr.consts if isinstance(x, Array)

@@ -88,20 +88,20 @@ def signs(seed: Array, position: Array, dtype: Any) -> Array:
     return stored(to_sign(words(seed, position, 0), dtype))
 
 
-def _is_long(_: tuple[int, ...], positions: tuple[int, ...]) -> bool:
+def _is_long(_: tuple[int, ...], positions: tuple[int, ...], __: tuple[int, ...]) -> bool:
     return positions[0] >= 16
 
 
 @kernel(fits=_is_long)
-def normals(seed: Array, j: Array, *, m: int, dtype: np.dtype) -> Array:
-    """Columns j of an m-row matrix of N(0, 1/m) entries."""
-    return to_normal(stored_words(seed, j[None], indices(m)[:, None]), dtype) * m**-0.5
+def normals(seed: Array, j: Array, first: Any, *, m: int, dtype: np.dtype) -> Array:
+    """Columns j of m rows, from the `first` on, of a matrix of N(0, 1/m) entries."""
+    return to_normal(stored_words(seed, j[None], first + indices(m)[:, None]), dtype) * m**-0.5
 
 
 @kernel(fits=_is_long)
 def sparse_signs(
-    seed: Array, j: Array, *, m: int, size: float, bound: int, dtype: np.dtype
+    seed: Array, j: Array, first: Any, *, m: int, size: float, bound: int, dtype: np.dtype
 ) -> Array:
-    """Columns j of an m-row matrix whose entries are ±size with probability bound/2³¹, else 0."""
-    bits = words(seed, j[None], indices(m)[:, None])
+    """Likewise, with entries that are ±size with probability bound/2³¹, else 0."""
+    bits = words(seed, j[None], first + indices(m)[:, None])
     return jnp.where((bits >> 1) < np.uint32(bound), to_sign(bits, dtype) * size, 0)

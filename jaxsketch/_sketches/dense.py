@@ -1,5 +1,7 @@
 """Families with a dense matrix."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,14 +19,14 @@ from jaxsketch._sketches.streams import Stream
 
 
 class Gaussian(Entrywise, name="gaussian"):
-    def _columns(self, j: Array, dtype: np.dtype) -> Array:
-        return threefry.normals(self.seed, j[0], m=self.shape[0], dtype=np.dtype(dtype))
+    def _band(self, j: Array, first: Any, dtype: np.dtype) -> Array:
+        return threefry.normals(self.seed, j[0], first, m=self.shape[0], dtype=np.dtype(dtype))
 
 
 class Rademacher(Entrywise, name="rademacher"):
-    def _columns(self, j: Array, dtype: np.dtype) -> Array:
+    def _band(self, j: Array, first: Any, dtype: np.dtype) -> Array:
         m = self.shape[0]
-        words = threefry.stored_words(self.seed, j, indices(-(-m // 32))[:, None])
+        words = threefry.stored_words(self.seed, j, first // 32 + indices(-(-m // 32))[:, None])
         bits = words[:, None] >> jnp.arange(32, dtype=jnp.uint32)[:, None]
         return (threefry.to_sign(bits, dtype) * m**-0.5).reshape(-1, j.size)[:m]
 
@@ -32,11 +34,11 @@ class Rademacher(Entrywise, name="rademacher"):
 class Achlioptas(Entrywise, name="achlioptas"):
     density: float = static()
 
-    def _columns(self, j: Array, dtype: np.dtype) -> Array:
+    def _band(self, j: Array, first: Any, dtype: np.dtype) -> Array:
         m, bound = self.shape[0], round(self.density * 2**31)
         size = (self.density * m) ** -0.5
         return threefry.sparse_signs(
-            self.seed, j[0], m=m, size=size, bound=bound, dtype=np.dtype(dtype)
+            self.seed, j[0], first, m=m, size=size, bound=bound, dtype=np.dtype(dtype)
         )
 
 

@@ -1,5 +1,7 @@
 """Families that hash each row of the operand into a few buckets."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,16 +27,19 @@ class SparseSign(Tiled, name="sparse_sign"):
 
     nnz: int = static()
 
-    def _slots(self, j: Array) -> Array:
+    @property
+    def _sizes(self) -> np.ndarray:
+        return stages(self.shape[0], self.nnz)[1]
+
+    def _slots(self, j: Array, sizes: Any) -> Array:
         """Where each stage puts columns j: bucket b is slot b with sign +, size + b with −."""
-        sizes = stages(self.shape[0], self.nnz)[1]
         words = threefry.words(self.seed, j[None], indices(self.nnz)[:, None])
         return stored(stage_divmod(words, 2 * sizes)[1].astype(jnp.int32))
 
     def _entries(self, j: Array, dtype: np.dtype) -> tuple[Array, Array]:
         """The rows and the values of the nonzeros of columns j, each of shape (nnz, len(j))."""
         firsts, sizes = stages(self.shape[0], self.nnz)
-        slots, value = self._slots(j), np.asarray(self.nnz**-0.5, dtype)
+        slots, value = self._slots(j, sizes), np.asarray(self.nnz**-0.5, dtype)
         minus = slots >= sizes
         return jnp.where(minus, slots - sizes, slots) + firsts, jnp.where(minus, -value, value)
 
@@ -47,7 +52,8 @@ class SparseSign(Tiled, name="sparse_sign"):
         def apply(multiply: bool) -> Array:
             if multiply:
                 return Tiled._rows(self, block, start)
-            return hashed_sums(block, self._slots(start + indices(len(block))), m=self.shape[0])
+            slots = self._slots(start + indices(len(block)), self._sizes)
+            return hashed_sums(block, slots, m=self.shape[0])
 
         return by_platform(lambda machine: machine == TPU and self._product_pays(block), apply)
 
@@ -78,22 +84,22 @@ class ShiftedSign(SparseSign, name="shifted_sign"):
         first, second = threefry.threefry(self.seed, threefry.u32(i[None] >> 1), lanes)
         return jnp.where(i & 1 == 0, first, second)
 
-    def _offsets(self, tiles: Array) -> Array:
+    def _offsets(self, tiles: Array, sizes: Any) -> Array:
         words = threefry.words(self.seed, tiles, 2 * indices(self.nnz)[:, None] + 1)
-        return stage_divmod(words, stages(self.shape[0], self.nnz)[1])[1]
+        return stage_divmod(words, sizes)[1]
 
-    def _slots(self, j: Array) -> Array:
-        sizes, j = stages(self.shape[0], self.nnz)[1].astype(np.uint32), threefry.u32(j)[None]
+    def _slots(self, j: Array, sizes: Any) -> Array:
+        sizes, j = sizes.astype(np.uint32), threefry.u32(j)[None]
         tiles, places = stage_divmod(j, sizes)
-        buckets = stage_divmod(places + self._offsets(tiles), sizes)[1]
+        buckets = stage_divmod(places + self._offsets(tiles, sizes), sizes)[1]
         minus = self._sign_words(j[0] >> 5) >> (j & 31) & 1
         return stored((buckets + sizes * minus).astype(jnp.int32))
 
     def _rows(self, block: Array, start: Array | int) -> Array:
-        sizes, start = stages(self.shape[0], self.nnz)[1], jnp.asarray(start, jnp.int32)
+        sizes, start = self._sizes, jnp.asarray(start, jnp.int32)
         bits = self._sign_words((start >> 5) + indices(len(block) // 32 + 3))
-        offsets = self._offsets(start // sizes + indices(len(block) // int(sizes.min()) + 2))
-        bits, offsets = stored((bits, offsets.astype(jnp.int32)))
+        tiles = start // sizes + indices(len(block) // int(sizes.min()) + 2)
+        bits, offsets = stored((bits, self._offsets(tiles, sizes).astype(jnp.int32)))
         return shifted_sums(block, bits, offsets, start, m=self.shape[0])
 
 

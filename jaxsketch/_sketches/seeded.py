@@ -57,6 +57,13 @@ class Tiled(Sketch):
 class Entrywise(Tiled):
     """A real sketch for which multiplying tile by tile is the best way, from either side."""
 
+    def _band(self, j: Array, first: Any, dtype: np.dtype) -> Array:
+        """`_columns` as they would go on from row `first`, which is a multiple of 32."""
+        raise NotImplementedError
+
+    def _columns(self, j: Array, dtype: np.dtype) -> Array:
+        return self._band(j, np.int32(0), dtype)
+
     def _project(self, X: Dense) -> Array:
         (k, n), m = X.shape, self.shape[0]
         zeros = jnp.zeros_like(X.data, shape=(k, m))

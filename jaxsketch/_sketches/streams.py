@@ -84,7 +84,7 @@ def normal(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
 def unit_columns(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Real normals in this dtype, scaled so that each column has a length near 1."""
     real = np.finfo(dtype).dtype
-    return normals(seed, indices(shape[1]), m=shape[0], dtype=real).astype(dtype)
+    return normals(seed, indices(shape[1]), np.int32(0), m=shape[0], dtype=real).astype(dtype)
 
 
 def subseed(seed: Array, number: Any) -> Array:

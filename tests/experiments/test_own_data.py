@@ -43,16 +43,17 @@ def test_a_size_passes_when_its_failure_rate_is_shown_to_be_below_delta(trials):
     assert chances[0] <= 0.05 < chances[1]
 
 
-def test_the_worst_distance_is_right_for_points_that_nearly_coincide(lenient):
+def test_the_worst_distance_is_right_for_points_that_nearly_coincide(run):
     X = random((6, 40))
     X[0, :2] = 0
-    X[1], S = X[0] + 1e-30 * (np.arange(40) < 2), jsk.gaussian(jax.random.key(0), 9, 40)
-    X, matrix = X + np.r_[0, 0, np.full(38, 1e6)], np.asarray(S.todense())
+    X[1] = X[0] + 1e-30 * (np.arange(40) < 2)
+    X, key = X + np.r_[0, 0, np.full(38, 1e6)], jax.random.key(0)
+    matrix = np.asarray(jsk.gaussian(jax.random.fold_in(key, 0), 9, 40).todense())
     for rows in (X[1:], X[:2], X):
         D = (rows[:, None] - rows)[np.triu_indices(len(rows), 1)]
         expected = np.abs(np.linalg.norm(D @ matrix.T, axis=1) / pdist(rows) - 1).max()
-        found = own_data.worst_distance(S, *own_data.pairs(rows, 2e-16))
-        assert found == pytest.approx(expected, rel=1e-6)
+        found = own_data.pairs(rows).draw(key, jsk.gaussian, 9, 1, 40)
+        assert float(found[0]) == pytest.approx(expected, rel=1e-6)
 
 
 def test_coherent_data_needs_more_rows_than_the_bound_for_gaussians_if_they_are_sampled(run):

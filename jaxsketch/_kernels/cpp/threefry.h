@@ -38,10 +38,11 @@ inline void draw_words(const Word* seed, Word lane, Word* words) {
 }
 
 // Fills a matrix with convert(words, entries), which turns kDrawn words into as many entries.
-// The inputs are the seed and the position of each column; the lane is the row.
+// The inputs are the seed, the position of each column, and the lane of the first row.
 template <class T, class F>
 void fill_drawn(const Call& call, F convert) {
   const Word* const seed = call.in<Word>(0).data;
+  const Word first = *call.in<Word>(2).data;
   const auto S = call.out<T>(0);
   std::vector<Word> positions(ceil_div(S.cols, kDrawn) * kDrawn);
   std::copy_n(call.in<Word>(1).data, S.cols, positions.data());
@@ -54,7 +55,7 @@ void fill_drawn(const Call& call, F convert) {
         T last[kDrawn];
         const bool whole = j + kDrawn <= S.cols;
         std::copy_n(&positions[j], kDrawn, words);
-        draw_words(seed, Word(i), words);
+        draw_words(seed, first + Word(i), words);
         convert(words, whole ? S[i] + j : last);
         if (!whole) std::copy_n(last, S.cols - j, S[i] + j);
       }
