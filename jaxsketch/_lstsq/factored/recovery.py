@@ -22,7 +22,7 @@ from jaxsketch._sketches import streams
 
 _QUICK, _FULL, _FINAL = range(3)  # The kinds of run that `refine` makes with one factor, in turn.
 _PROBE_STEPS = 60
-_SHAKY = 0.01  # The `rounding` of a Cholesky factor that may fail its probe.
+_SHAKY = 0.1  # The `rounding` of a Cholesky factor that may fail its probe.
 _STEP_LENGTHS = (1 / 50, 5)  # Within these, the error estimate is off by a small factor at most.
 
 
