@@ -96,18 +96,19 @@ def test_the_gradient_of_a_curve():
 
 B = random(150)
 TAME = with_spectrum(150, 150, np.geomspace(1, 0.1, 150))
-UNITS = np.r_[1e7, np.ones(149)]
+TWINS, UNITS = TAME[:, np.arange(150) // 2], np.r_[1e7, np.ones(149)]
 
 
 @pytest.mark.parametrize(
     ("name", "solve", "hard"),
     [
-        ("_lstsq", lambda A: jsk.lstsq(KEY, A[:, :4], B).x, TAME[:, np.arange(150) // 2]),
+        ("_lstsq", lambda A: jsk.lstsq(KEY, A[:, :4], B).x, TWINS),
         ("_solve_psd", lambda A: jsk.solve_psd(KEY, A @ A.T, B).x, TAME * UNITS[:, None]),
         ("_svds", lambda A: jsk.svds(KEY, A, 2).s, TAME + 1e5),
         ("_eigsh", lambda A: jsk.eigsh(KEY, A + A.T, 2).values, TAME + 1e5),
+        ("_whitener", lambda A: jsk.l1_regression(KEY, A[:, :4], B).loss, TWINS),
     ],
-    ids=["lstsq", "solve_psd", "svds", "eigsh"],
+    ids=["lstsq", "solve_psd", "svds", "eigsh", "l1_regression"],
 )
 def test_only_a_hard_problem_compiles_the_rare_branches(name, solve, hard):
     whole = jax.jit(solve)

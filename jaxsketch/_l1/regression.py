@@ -12,6 +12,7 @@ from jax.core import Tracer
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import binary_scale, scale_rows
 from jaxsketch._base.status import HasStatus, Status
+from jaxsketch._compiler.haste import hastily_first
 from jaxsketch._compiler.program import program
 from jaxsketch._compiler.rules import attach
 from jaxsketch._inputs import underflow
@@ -20,7 +21,7 @@ from jaxsketch._l1.derivative import Vertex, tangent
 from jaxsketch._l1.embedding import lewis_sample
 from jaxsketch._l1.exact import Solution, duality_gap, solve_exactly
 from jaxsketch._l1.interior_point import pinball
-from jaxsketch._linalg.basis import Basis, orthonormal_basis
+from jaxsketch._linalg.basis import Basis, Whitener, orthonormal_basis, whitener
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 
@@ -104,7 +105,24 @@ def l1_regression(
     if max_steps is None:
         max_steps = 3000 + 100 * min(A.shape)
     budget: Any = np.int32(checks.integer("max_steps", max_steps, low=0))
-    return _l1_regression(A, B, as_weights(weights, A.shape[0]), key, quantile, tol, budget, m=m)
+    data = (A, B, as_weights(weights, A.shape[0]))
+    whitening = hastily_first(_whitener, *data)
+    return _l1_regression(*data, whitening, key, quantile, tol, budget, m=m)
+
+
+def _relative(weights: Array) -> tuple[Array, Array]:
+    """Weights of at most 1, which cannot make an outlier overflow; and their unit."""
+    size = binary_scale(weights.max()) * 2
+    return jnp.where(weights < 0, jnp.nan, weights / size), size
+
+
+@program
+def _whitener(A: Operand, B: Operand, weights: Any, *, hasty: bool) -> tuple[Whitener, Array]:
+    """A program of its own, since its rare branch is a third of all the code."""
+    A = as_float(A, B)
+    if weights is not None:
+        A = A.scaled(_relative(weights.astype(A.dtype))[0])
+    return whitener(A, hasty)
 
 
 def _unit(b: Array) -> Array:
@@ -126,10 +144,8 @@ def _solve_sampled(
 
 
 def _solve(
-    key: Array, A: Operand, b: Array, tau: Array, tol: Array | None, budget: Array, m: int | None
+    key: Array, A: Operand, span: Basis, b: Array, tau: Array, tol: Any, budget: Array, m: Any
 ) -> tuple[L1Result, Vertex]:
-    # The solver sees an orthonormal basis: no bad scaling, and no collinearity.
-    span = orthonormal_basis(A)
     finite = jnp.isfinite(span.W).all() & jnp.isfinite(b).all() & (tau > 0) & (tau < 1)
     unit = _unit(b)
     b, options = jnp.where(finite, b / unit, 0), (tau, tol, jnp.where(finite, budget, 0))
@@ -153,6 +169,7 @@ def _l1_regression(
     A: Operand,
     B: Operand,
     weights: Array | None,
+    whitening: Whitener,
     key: Array,
     tau: Array,
     tol: Array | None,
@@ -166,10 +183,11 @@ def _l1_regression(
     )
     data = (A, b, tau, weights)
     (A, b, tau, weights), tol, size = *lax.stop_gradient((data, tol)), 1
-    if weights is not None:  # With none above 1, they cannot make an outlier overflow.
-        size = binary_scale(weights.max()) * 2
-        weights = jnp.where(weights < 0, jnp.nan, weights / size)
+    if weights is not None:
+        weights, size = _relative(weights)
         A, b = A.scaled(weights), scale_rows(b, weights)
-    result, vertex = _solve(key, A, b[:, 0], tau, tol, budget, m)
+    # The solver sees an orthonormal basis: no bad scaling, and no collinearity.
+    span = orthonormal_basis(A, lax.stop_gradient(whitening))
+    result, vertex = _solve(key, A, span, b[:, 0], tau, tol, budget, m)
     x, loss = attach(tangent, (result.x, result.loss * size), data, vertex)
     return dataclasses.replace(result, x=x, loss=loss, gap=result.gap * size)

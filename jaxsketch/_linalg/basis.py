@@ -16,12 +16,14 @@ from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 
 
-def whitener(A: Operand) -> tuple[Array, Array, Array]:
-    """W and the rank, such that the first `rank` columns of A W are nearly orthonormal.
+class Whitener(NamedTuple):
+    W: Array  # The first `rank` columns of A W are nearly orthonormal, and the others are zero.
+    rank: Array
+    heavy: Array  # Whether the rounding errors of some rows of A W would outweigh the others.
 
-    The other columns of W are zero. W carries no derivative. The third result is whether some rows
-    are so heavy that their rounding errors in A W would outweigh the others.
-    """
+
+def whitener(A: Operand, hasty: bool = False) -> tuple[Whitener, Array]:
+    """It carries no derivative. If `hasty`, it is right only where the second result is true."""
     A = lax.stop_gradient(A)
     n, d = A.shape
     if d > 2 * n:  # A d×d factor would dwarf A.
@@ -29,13 +31,14 @@ def whitener(A: Operand) -> tuple[Array, Array, Array]:
         M = A.todense() / scale
         _, values, V = lapack.svd(divide(M, norm(M, axis=1)[:, None]))
         V = jnp.where(values > factor.RANK_CUTOFF * epsilon(A.dtype) * values[0], V, 0)
-        W, rank, heavy = whitener(Dense(M @ V, A.axes))
-        return V @ W / scale[:, None], rank, heavy
+        found, certain = whitener(Dense(M @ V, A.axes), hasty)
+        return found._replace(W=V @ found.W / scale[:, None]), certain
     P = factor.from_gram(A.gram()[0], 0.0, n)
-    return rarely(~P.certain, _exact_whitener, (P.matrix, P.rank, jnp.bool_(False)), A)
+    found = Whitener(P.matrix, P.rank, jnp.bool_(False))
+    return found if hasty else rarely(~P.certain, _exact_whitener, found, A), P.certain
 
 
-def _exact_whitener(_: Any, A: Operand) -> tuple[Array, Array, Array]:
+def _exact_whitener(_: Any, A: Operand) -> Whitener:
     found = resolve_balanced(A, 0.0)
 
     def by_rows() -> Array:
@@ -46,7 +49,7 @@ def _exact_whitener(_: Any, A: Operand) -> tuple[Array, Array, Array]:
         return factor_by_rows(A, None, jnp.where(spare, jnp.inf, units), null[:0])[0]
 
     W = when(found.is_drowned, by_rows, found.plain.whitener)
-    return W, found.capped.rank, found.is_drowned
+    return Whitener(W, found.capped.rank, found.is_drowned)
 
 
 def inverse_root(gram: Array, rank: Any) -> Array:
@@ -60,12 +63,12 @@ class Basis(NamedTuple):
     rank: Array
 
 
-def orthonormal_basis(A: Operand) -> Basis:
+def orthonormal_basis(A: Operand, given: Whitener | None = None) -> Basis:
     """Whiten A, then apply one Cholesky QR.
 
     That last step removes the rounding errors of the first, and gives U the derivative of the span.
     """
-    W, rank, heavy = whitener(A)
+    W, rank, heavy = given or whitener(A)[0]
 
     def noise() -> Array:
         terms = epsilon(A.dtype) * lax.stop_gradient(A).abs().dot(jnp.abs(W))

@@ -77,7 +77,7 @@ def _approx_leverage_scores(A: Operand, key: Array) -> Array:
     P = factor.from_rows(lax.stop_gradient(SA), 0.0)
     # If the sketch is singular, or could be so but for rounding, only A can tell its rank.
     clear = (P.rank == d) & (P.rounding * (n / m) ** 0.5 < 0.1)
-    W = when(~clear, lambda: whitener(A)[0], P.whitener)
+    W = when(~clear, lambda: whitener(A)[0].W, P.whitener)
     # W has no derivative of its own, so we give it one that keeps its matrix whitened.
     drift = when(~clear, lambda: _drift(A, W), _drift(Dense(SA), W))
     W = W @ lapack.inverse_root(jnp.eye(d, dtype=W.dtype) + drift)
