@@ -104,7 +104,9 @@ def when_lowered(choose: Callable[[Machine], C], run: Callable[..., T], *args: A
     traced_once = jax.jit(lambda *leaves: run(choose(home()), *tree.unflatten(leaves)))
 
     def function(*leaves: Any) -> T:
-        with arithmetic(precision), traced_for(home()):
+        # Lowering sets an empty mesh where tracing has none, which alone would defeat the cache.
+        mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+        with mesh, arithmetic(precision), traced_for(home()):
             return traced_once(*leaves)
 
     leaves = [jnp.asarray(leaf) for leaf in leaves]
