@@ -14,6 +14,7 @@ from jaxsketch._base.numerics import norm
 from jaxsketch._base.status import HasStatus, Status
 from jaxsketch._base.transfers import own_transfers
 from jaxsketch._compiler.program import by_rows, program
+from jaxsketch._compiler.rules import attach
 from jaxsketch._inputs import underflow
 from jaxsketch._inputs.arguments import Matrix, as_columns, as_float, as_system
 from jaxsketch._linalg.factor import scale_of
@@ -138,4 +139,12 @@ def _ridge_layer(
     else:
         fit = _solve_sketched(A, B, S, ridge)
     x = fit.x * jnp.where(fit.converged, 1, jnp.nan).astype(A.dtype)
-    return Q.dot(x)[:, 0] if vector else Q.dot(x)
+    predictions = attach(_change_of_product, Q.dot(x), (Q, x))
+    return predictions[:, 0] if vector else predictions
+
+
+def _change_of_product(value: Array, inputs: Any, tangents: Any, _: None) -> Array:
+    """JAX would transpose `Q.dot(dx)` into a form that XLA is several times slower at."""
+    (Q, x), (dQ, dx) = inputs, tangents
+    change = jnp.zeros_like(value) if dx is None else Q.H.hdot(dx)
+    return change if dQ is None else change + Q.tangent(dQ).dot(x)
