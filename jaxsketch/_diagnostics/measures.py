@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsketch._base.numerics import abs2, binary_scale, divide, epsilon, norm, root
-from jaxsketch._compiler.control import when
+from jaxsketch._compiler.control import is_traced, when
 from jaxsketch._compiler.program import program
 from jaxsketch._compiler.xla import keep_row_major
 from jaxsketch._inputs import underflow
@@ -83,12 +84,15 @@ def _distortion(X: Operand, S: Sketch, *, squared: bool) -> Array:
 class _Points(NamedTuple):
     X: Dense
     centred: Array
-    table: tuple[Array, Array] | None  # `far_distances` from each point, if we keep them.
+    table: tuple[Array, Any] | None  # `far_distances` from each point, if we keep them.
 
-    def far_distances(self, i: Array) -> tuple[Array, Array]:
-        """From point i, with 0 where inner products cancel; and whether they do for a later one."""
+    def far_distances(self, i: Array) -> tuple[Array, Any]:
+        """From point i, with 0 where inner products cancel; and whether they do for a later one.
+
+        The second is None if it is known that they never do.
+        """
         if self.table is not None:
-            return self.table[0][i], self.table[1][i]
+            return jax.tree.map(lambda part: part[i], self.table)
         squares, sizes = _squared_distances(self.centred, i)
         close = squares < _CLOSE * epsilon(squares.dtype) ** 0.5 * sizes
         return root(jnp.where(close, 0, squares)), (close & (jnp.arange(len(close)) > i)).any()
@@ -131,9 +135,8 @@ def _pairwise_distortion(X: Any, S: Sketch, *, squared: bool) -> Array:
 
     batch = len(each) if points.table is not None else 256
     worst, crowded = lax.map(by_inner_products, each, batch_size=batch)
-    return _largest(
-        when(crowded.any(), lambda: lax.map(by_differences, (each, worst, crowded)), worst)
-    )
+    needed = crowded is not None and crowded.any()
+    return _largest(when(needed, lambda: lax.map(by_differences, (each, worst, crowded)), worst))
 
 
 @program
@@ -175,5 +178,7 @@ def prepared(measure: Measure, X: Matrix) -> tuple[Callable[[Sketch], Array], fl
     tabled = kind is pairwise_distortion and k <= _TABLED
     if (span or tabled) and not (data.axes or data.column_axes):
         data = _prepare(data, span=span)
+        if tabled and not is_traced(data) and not np.asarray(data.table[1]).any():
+            data = data._replace(table=(data.table[0], None))
     products = 0 if kind is distortion else 8 if span else 1  # Each of the size of a Gram matrix.
     return Partial(_JUDGES[kind, squared], data), 20 * k + products * k * k
