@@ -11,9 +11,9 @@ from typing import Any
 from tqdm import tqdm
 
 from experiments.benchmarks import report
-from experiments.benchmarks.cases import CASES
+from experiments.benchmarks.cases import CASES, FROM_COLD
 from experiments.benchmarks.growth import JOBS
-from experiments.benchmarks.worker import measure, setting
+from experiments.benchmarks.worker import first_seconds, measure, setting
 from experiments.harness import plots, results
 from experiments.harness.cli import whole_number
 
@@ -57,6 +57,8 @@ def main() -> None:
     for name in (bar := tqdm(names, leave=False)):
         bar.set_description(name)
         found[name] = apart(measure, name, args.rounds, dtype)
+        for who, times in found[name].get("contenders", {}).items() if name in FROM_COLD else ():
+            times["first_seconds"] = apart(first_seconds, name, who, dtype)
         settings = {"rounds": args.rounds, "dtype": dtype}
         record = {"experiment": "bench", "settings": settings, "results": found}
         path = args.out / f"bench-jax-{label}.json"

@@ -6,13 +6,28 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.benchmarks import layers, operators, sketches, solvers, spectra
+from experiments.benchmarks import layers, once, operators, sketches, solvers, spectra
 from experiments.benchmarks.contest import Contest
 
 N, D, M = 131_072, 512, 4096
 SMALL = ((100, 10), (1000, 10), (1000, 100), (10_000, 100), (200, 200), (4000, 1000))
 
-CASES: dict[str, Callable[[], Contest]] = {
+# In these, each contender also makes its first call in a process of its own.
+FROM_COLD: dict[str, Callable[[], Contest]] = {
+    **{
+        f"distortion_curve of {name}": partial(once.curve, name)
+        for name in ("gaussian", "srht", "countsketch")
+    },
+    "calibrate of sparse_sign": partial(once.calibrate, "sparse_sign", 0.2, 0.1),
+    "lstsq outside jit, 131,072×512, float32": partial(once.lstsq, N, D),
+    "lstsq outside jit, 1,000×10, float32": partial(once.lstsq, 1000, 10),
+    **{
+        f"{name} outside jit, 3,000×900, float32": partial(once.svd, name, 3000, 900, 10)
+        for name in ("svd", "svds")
+    },
+}
+
+CASES = FROM_COLD | {
     "lstsq 131,072×512": partial(solvers.lstsq, N, D),
     "lstsq 131,072×512, float32, κ = 1e3": partial(solvers.lstsq, N, D, 1e3, np.float32),
     "lstsq 131,072×512, κ = 1e11": partial(solvers.lstsq, N, D, 1e11),
@@ -27,6 +42,7 @@ CASES: dict[str, Callable[[], Contest]] = {
     "solve_psd, kernel of 10,000 points": partial(operators.kernel_ridge, 10_000, 4, 2, 1e-3, 1e-8),
     "lstsq value and gradient, 131,072×512": partial(solvers.lstsq_gradient, N, D),
     "layer 32 of 25×640": partial(layers.layer, 32, 25, 640, 5),
+    "layer 40 of 20×512": partial(layers.layer, 40, 20, 512, 5),
     "layer 64 of 256×12": partial(layers.layer, 64, 256, 12, 1),
     "layer 16 of 4,096×64": partial(layers.layer, 16, 4096, 64, 5),
     "layer 200,000×512": partial(layers.layer, 1, 200_000, 512, 10),

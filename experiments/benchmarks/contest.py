@@ -61,11 +61,15 @@ class Compiled:
 class Contest:
     """Contenders for one job. Yardsticks are timed too, but do not count as peers."""
 
-    ours: Compiled
+    ours: Callable[[], Any]
     peers: dict[str, Callable[[], Any]]
     error_name: str
     error: Callable[[Any], Any]
     yardsticks: dict[str, Callable[[], Any]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def everyone(self) -> dict[str, Callable[[], Any]]:
+        return {OURS: self.ours, **self.peers, **self.yardsticks}
 
 
 def loosest(solve: Callable[[float], Any], error: Callable[[Any], float], target: float) -> float:
@@ -100,7 +104,7 @@ def _first_call(function: Callable[[], Any]) -> tuple[Any, float, float]:
 
 def hold(contest: Contest, rounds: int) -> dict[str, Any]:
     """Call each contender once to warm it, then all of them in turn for `rounds` rounds."""
-    everyone = {OURS: contest.ours, **contest.peers, **contest.yardsticks}
+    everyone = contest.everyone
     found: dict[str, dict[str, Any]] = {}
     skipped = {}
     for name, function in everyone.items():
@@ -110,7 +114,7 @@ def hold(contest: Contest, rounds: int) -> dict[str, Any]:
             skipped[name] = reason(error)
             continue
         found[name] = {"seconds": seconds, "peak_mb": megabytes, "error": contest.error(result)}
-        found[name]["compile_seconds"] = getattr(function, "compile_seconds", None)
+        found[name]["first_seconds"] = seconds + getattr(function, "compile_seconds", 0)
         del result
 
     peers = [name for name in contest.peers if name in found]
@@ -130,5 +134,5 @@ def hold(contest: Contest, rounds: int) -> dict[str, Any]:
         found[name]["seconds"] = np.median(samples)
     best = min(peers, key=lambda name: found[name]["seconds"])
     ratio = found[best]["seconds"] / found[OURS]["seconds"]
-    outcome = {"ratio": ratio, "peer": best, "error_name": contest.error_name}
+    outcome = {"ratio": ratio, "peer": best, "peers": peers, "error_name": contest.error_name}
     return outcome | {"contenders": found, "skipped": skipped}

@@ -26,8 +26,18 @@ def _duration(seconds: float) -> str:
     return f"{seconds * scale:.3g} {unit}"
 
 
+def _first(times: Results) -> float:
+    """Older files hold no first call."""
+    return times.get("first_seconds", np.nan)
+
+
 def _ratio(name: str, results: Results) -> str:
-    return f"{results[name]['ratio']:.2f}×" if "ratio" in results.get(name, {}) else ""
+    """Of the first call and of a warm one, each against the peer that is quickest at it."""
+    if "ratio" not in (case := results.get(name, {})):
+        return ""
+    times, peers = case["contenders"], case.get("peers", [case["peer"]])
+    first = min(_first(times[who]) for who in peers) / _first(times[OURS])
+    return f"{case['ratio']:.2f}×" if np.isnan(first) else f"{first:.2f}× / {case['ratio']:.2f}×"
 
 
 def _details(name: str, case: Results) -> list[str]:
@@ -35,10 +45,10 @@ def _details(name: str, case: Results) -> list[str]:
     return [
         name,
         case["peer"],
+        " / ".join(_duration(_first(each)) for each in pair if "first_seconds" in each),
         " / ".join(_duration(each["seconds"]) for each in pair),
         " / ".join(f"{float(each['error']):.2g}" for each in pair),
         " / ".join(f"{float(each['peak_mb']):,.0f}" for each in pair),
-        " / ".join(f"{each['compile_seconds']:.1f} s" for each in pair if each["compile_seconds"]),
     ]
 
 
@@ -58,10 +68,11 @@ def tables(runs: dict[str, Results], current: str) -> str:
     )
     cases = {name: results[name] for name in CASES if name in results}
     ratios = _table(
-        ["Case", *runs], ([name, *(_ratio(name, r) for r in runs.values())] for name in cases)
+        ["Case: first call / warm call", *runs],
+        ([name, *(_ratio(name, r) for r in runs.values())] for name in cases),
     )
     details = _table(
-        ["Case", "Fastest peer", "Time", "Error", "Peak MB", "Compile"],
+        ["Case", "Fastest peer", "First call", "Warm call", "Error", "Peak MB"],
         (_details(name, case) for name, case in cases.items()),
     )
     yardsticks = _table(
@@ -81,7 +92,7 @@ def tables(runs: dict[str, Results], current: str) -> str:
 
 def plot(runs: dict[str, Results]) -> Figure:
     names = [name for name in CASES if any(name in results for results in runs.values())]
-    figure, (ax,) = plots.panels("Speed relative to the fastest peer", 1, 1)
+    figure, (ax,) = plots.panels("Speed of a warm call, relative to the fastest peer", 1, 1)
     figure.set_size_inches(9, 1.5 + 0.3 * len(names))
     rows, height = np.arange(len(names)), 0.8 / len(runs)
     for index, (label, results) in enumerate(runs.items()):

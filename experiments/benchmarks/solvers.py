@@ -25,7 +25,7 @@ NORMAL_EQUATIONS = "normal equations"
 REFINED = "normal equations, refined once"
 
 
-def _problem(n: int, d: int, kappa: float, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def problem(n: int, d: int, kappa: float, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """The residual is a thousandth of the fit. Without float64, κ is at most 1e3."""
     rng = np.random.default_rng(0)
     kappa, dtype = (kappa, dtype) if doubles() else (min(kappa, 1e3), np.float32)
@@ -40,7 +40,7 @@ def _scipy(A: np.ndarray, b: np.ndarray) -> np.ndarray:
     return solution[0]
 
 
-def _lineax_qr(A: Array, b: Array) -> Array:
+def lineax_qr(A: Array, b: Array) -> Array:
     return lx.linear_solve(lx.MatrixLinearOperator(A), b, lx.QR(), throw=False).value
 
 
@@ -55,10 +55,10 @@ def _refined(A: Array, b: Array) -> Array:
 
 
 def lstsq(n: int, d: int, kappa: float = 1e6, dtype: Any = float, small: bool = False) -> Contest:
-    A, b = _problem(n, d, kappa, dtype)
+    A, b = problem(n, d, kappa, dtype)
     args, error = jax.device_put((A, b)), backward_error(A, b)
     ours = Compiled(lambda key, A, b: jsk.lstsq(key, A, b).x, jax.random.key(0), *args)
-    contest = Contest(ours, {"lineax QR": Compiled(_lineax_qr, *args)}, "backward error", error)
+    contest = Contest(ours, {"lineax QR": Compiled(lineax_qr, *args)}, "backward error", error)
     if not small:
         contest.peers["scipy.linalg.lstsq"] = lambda: _scipy(A, b)
         contest.peers["jnp.linalg.lstsq"] = Compiled(lambda *Ab: jnp.linalg.lstsq(*Ab)[0], *args)
@@ -104,7 +104,7 @@ def sparse_lstsq(n: int, d: int, per_row: int) -> Contest:
 
 
 def lstsq_gradient(n: int, d: int) -> Contest:
-    A, b = _problem(n, d, 1e6, float)
+    A, b = problem(n, d, 1e6, float)
     Q, R = np.linalg.qr(A.astype(float, copy=False))
     exact = Q @ scipy.linalg.solve_triangular(R.T, np.ones(d), lower=True)
     args = (jax.random.key(0), *jax.device_put((A, b)))

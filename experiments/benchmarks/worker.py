@@ -8,6 +8,7 @@ from experiments.benchmarks.cases import CASES
 from experiments.benchmarks.contest import CANNOT_RUN, OURS, hold, reason
 from experiments.benchmarks.growth import growth
 from experiments.harness import results
+from experiments.harness.timing import timed
 
 
 def setting(dtype: str | None) -> tuple[str, str, dict[str, Any]]:
@@ -23,10 +24,21 @@ def setting(dtype: str | None) -> tuple[str, str, dict[str, Any]]:
     return label, dtype, results.environment()
 
 
-def measure(name: str, rounds: int, dtype: str) -> dict[str, Any]:
-    """The measurements of a case."""
+def _configure(dtype: str) -> None:
     jax.config.update("jax_enable_x64", dtype == "float64")
     jax.config.update("jax_default_matmul_precision", "highest")  # So that peers are as accurate.
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
+def first_seconds(name: str, who: str, dtype: str) -> float:
+    """The time of one contender's first call."""
+    _configure(dtype)
+    return timed(CASES[name]().everyone[who])[1]
+
+
+def measure(name: str, rounds: int, dtype: str) -> dict[str, Any]:
+    """The measurements of a case."""
+    _configure(dtype)
     try:
         if name in CASES:
             return results.plain(hold(CASES[name](), rounds))
