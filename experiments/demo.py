@@ -43,28 +43,27 @@ def compare_solvers(key: Array, A: np.ndarray, b: np.ndarray, bar: tqdm) -> list
     rows = []
     for name, solver in ours.items():
         bar.set_description(name)
-        program, compiling = timed(lambda f=solver: jax.jit(f).lower(*on_device).compile())
-        runs = [timed(lambda program=program: program(*on_device)) for _ in range(2)]
+        runs = [timed(functools.partial(solver, *on_device)) for _ in range(2)]
         result, status = runs[-1][0], jsk.Status(int(runs[-1][0].status))
         name += "" if result.converged else f" ({status.name})"
-        rows.append((name, np.asarray(result.x), runs[-1][1], f"{compiling:.1f} s"))
+        rows.append((name, np.asarray(result.x), runs[1][1], runs[0][1]))
         bar.update()
     bar.set_description("scipy.linalg.lstsq")
     solution, seconds = timed(lambda: scipy.linalg.lstsq(A, b))
-    rows.append(("scipy.linalg.lstsq", solution[0], seconds, "-"))
+    rows.append(("scipy.linalg.lstsq", solution[0], seconds, seconds))
     bar.update()
 
     bar.set_description("backward errors")
     error, residuals = backward_error(A, b), [np.linalg.norm(A @ row[1] - b) for row in rows]
     bar.update()
-    lines = [f"{'':32}{'time':>10}{'compile':>9}{'residual':>23}{'backward error':>16}"]
-    for (name, x, seconds, compiling), residual in zip(rows, residuals, strict=True):
-        lines.append(f"{name:32}{seconds:8.3f} s{compiling:>9}{residual:23.15e}{error(x):16.1e}")
+    lines = [f"{'':32}{'first call':>11}{'warm call':>11}{'residual':>23}{'backward error':>16}"]
+    for (name, x, warm, first), residual in zip(rows, residuals, strict=True):
+        lines.append(f"{name:32}{first:9.3f} s{warm:9.3f} s{residual:23.15e}{error(x):16.1e}")
     gap = abs(residuals[0] - residuals[2]) / (residuals[2] or 1)
     speed = rows[2][2] / rows[0][2]
     return [
         *lines,
-        f"lstsq ran at {speed:.2g}× SciPy's speed; their residuals differ by {gap:.1e}.",
+        f"Once warm, lstsq ran at {speed:.2g}× SciPy's speed; their residuals differ by {gap:.1e}.",
     ]
 
 

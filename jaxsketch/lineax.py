@@ -26,6 +26,7 @@ from jaxsketch._lstsq.factored.wide import Wide
 from jaxsketch._lstsq.lsmr import fit as lsmr
 from jaxsketch._lstsq.lstsq import Options, least_squares
 from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
+from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operands.wide import by_columns, with_even_columns
 from jaxsketch._sketches.sketch import Family, check_family
@@ -171,8 +172,8 @@ def _solve(
 ) -> LstsqResult:
     B, ridge = b[:, None], jnp.zeros((), real_dtype(T.dtype))
     if setup is None:
-        data, options = Data(T.H if wide else T, B, ridge, None), Options(method="lsmr")
-        return first_column(least_squares(data, key, options, max_steps=lsmr.MAX_STEPS))
+        data = Data(T.H if wide else T, Dense(B), ridge, None)
+        return least_squares(data, key, Options(method="lsmr", vector=True), None, lsmr.MAX_STEPS)
     problem = Wide.of(T.H, ridge) if wide else Tall(T, ridge)
     B = B if wide else jnp.pad(B, ((0, T.shape[0] - len(B)), (0, 0)))
     scale, plans = target_scale(B), planner(T, 1, family=sketch, m=m)

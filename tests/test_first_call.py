@@ -103,12 +103,14 @@ TWINS, UNITS = TAME[:, np.arange(150) // 2], np.r_[1e7, np.ones(149)]
     ("name", "solve", "hard"),
     [
         ("_lstsq", lambda A: jsk.lstsq(KEY, A[:, :4], B).x, TWINS),
+        ("_lstsq", lambda A: jsk.ridge_layer(None, A[:, :4], B, A[0, :4], ridge=0), TWINS),
+        ("_lstsq", lambda A: jsk.sketch_and_solve(jsk.srht(KEY, 40, 150), A[:, :4], B).x, TWINS),
         ("_solve_psd", lambda A: jsk.solve_psd(KEY, A @ A.T, B).x, TAME * UNITS[:, None]),
         ("_svds", lambda A: jsk.svds(KEY, A, 2).s, TAME + 1e5),
         ("_eigsh", lambda A: jsk.eigsh(KEY, A + A.T, 2).values, TAME + 1e5),
         ("_whitener", lambda A: jsk.l1_regression(KEY, A[:, :4], B).loss, TWINS),
     ],
-    ids=["lstsq", "solve_psd", "svds", "eigsh", "l1_regression"],
+    ids=["lstsq", "layer", "sketched", "solve_psd", "svds", "eigsh", "l1_regression"],
 )
 def test_only_a_hard_problem_compiles_the_rare_branches(name, solve, hard):
     whole = jax.jit(solve)
@@ -117,3 +119,26 @@ def test_only_a_hard_problem_compiles_the_rare_branches(name, solve, hard):
             answer = solve(A)
         assert len(found) == 1
         assert_close(answer, whole(A), 1e-11)
+
+
+def layer_gradient(A):
+    predict = jax.vmap(lambda A: jsk.ridge_layer(None, A, B, A[0], ridge=1.0))
+    return jax.grad(lambda A: predict(A.T.reshape(-1, 5, 150).mT).sum())(A)
+
+
+PROGRAMS = {
+    "lstsq": (lambda A: jsk.lstsq(KEY, A[:, :4], B), 385),
+    "layer": (layer_gradient, 685),
+    "solve_psd": (lambda A: jsk.solve_psd(KEY, A, B), 610),
+    "svd": (lambda A: jsk.svd(KEY, A, 2), 60),
+    "svds": (lambda A: jsk.svds(KEY, A, 2), 500),
+    "l1_regression": (lambda A: jsk.l1_regression(KEY, A[:, :4], B), 445),
+    "curve": (lambda A: jsk.distortion_curve(KEY, jsk.gaussian, A, [9], trials=4), 30),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_whole_program_stays_within_its_fusions(name):
+    """Each cap is a tenth above the count, in the version of JAX that makes the most."""
+    function, most = PROGRAMS[name]
+    assert 0 < jax.jit(function).lower(TAME).compile().as_text().count(" fusion(") <= most

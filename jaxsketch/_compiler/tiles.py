@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ _MIN_GRAM_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as 
 class Mergeable:
     """A pytree that sums over rows combine in its own way. Its zeros have to stand for no rows."""
 
-    def merged(self, other: Self) -> Self:
+    def merged(self, other: Any) -> "Mergeable":
         raise NotImplementedError
 
 

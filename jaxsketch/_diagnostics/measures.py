@@ -16,7 +16,7 @@ from jaxsketch._compiler.program import program
 from jaxsketch._compiler.xla import keep_row_major
 from jaxsketch._inputs import underflow
 from jaxsketch._inputs.arguments import Matrix, as_columns, as_float, check_filled
-from jaxsketch._linalg.basis import Basis, orthonormal_basis
+from jaxsketch._linalg.basis import Basis, Whitener, orthonormal_basis, whitener_apart
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.resized import unwrapped
@@ -56,7 +56,7 @@ def subspace_distortion(S: Sketch, A: Matrix, *, squared: bool = False) -> Array
     """
     operand = _operand(S, "A", A)
     underflow.check_span("A", operand)
-    return _subspace_distortion(operand, S, squared=bool(squared))
+    return _subspace_distortion((operand, whitener_apart(operand)), S, squared=bool(squared))
 
 
 def _operand(S: Sketch, name: str, X: Matrix) -> Operand:
@@ -141,7 +141,8 @@ def _pairwise_distortion(X: Any, S: Sketch, *, squared: bool) -> Array:
 
 @program
 def _subspace_distortion(A: Any, S: Sketch, *, squared: bool) -> Array:
-    U, _, rank = A if isinstance(A, Basis) else orthonormal_basis(as_float(A))
+    """Of a `Basis`, or of a matrix with its whitener."""
+    U, _, rank = A if isinstance(A, Basis) else orthonormal_basis(as_float(A[0]), A[1])
     SU = S._times(U)
     unused = jnp.diag(jnp.arange(U.shape[1]) >= rank)  # Gives the zero columns of U no distortion.
     values = singular_values(keep_row_major(jnp.concatenate([SU, unused])))
@@ -149,8 +150,8 @@ def _subspace_distortion(A: Any, S: Sketch, *, squared: bool) -> Array:
 
 
 @program
-def _prepare(X: Operand, *, span: bool) -> Any:
-    return orthonormal_basis(as_float(X)) if span else _points(X, tabled=True)
+def _prepare(X: Operand, whitening: Whitener | None) -> Any:
+    return orthonormal_basis(as_float(X), whitening) if whitening else _points(X, tabled=True)
 
 
 _JUDGES = {
@@ -176,8 +177,11 @@ def prepared(measure: Measure, X: Matrix) -> tuple[Callable[[Sketch], Array], fl
     data: Any = check_filled("X", as_columns("X", X)[0])
     k, span = data.shape[1], kind is subspace_distortion
     tabled = kind is pairwise_distortion and k <= _TABLED
-    if (span or tabled) and not (data.axes or data.column_axes):
-        data = _prepare(data, span=span)
+    whitening = whitener_apart(data) if span else None
+    if data.axes or data.column_axes:
+        data = (data, whitening) if span else data
+    elif span or tabled:
+        data = _prepare(data, whitening)
         if tabled and not is_traced(data) and not np.asarray(data.table[1]).any():
             data = data._replace(table=(data.table[0], None))
     products = 0 if kind is distortion else 8 if span else 1  # Each of the size of a Gram matrix.

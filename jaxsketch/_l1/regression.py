@@ -118,7 +118,7 @@ def _relative(weights: Array) -> tuple[Array, Array]:
 
 @program
 def _whitener(A: Operand, B: Operand, weights: Any, *, hasty: bool) -> tuple[Whitener, Array]:
-    """A program of its own, since its rare branch is a third of all the code."""
+    """As in `whitener_apart`, for the weighted rows."""
     A = as_float(A, B)
     if weights is not None:
         A = A.scaled(_relative(weights.astype(A.dtype))[0])

@@ -8,7 +8,10 @@ from jax import Array, lax
 from jaxsketch._base.numerics import adjoint, divide, epsilon, norm
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.control import rarely, when
+from jaxsketch._compiler.haste import hastily_first
+from jaxsketch._compiler.program import program
 from jaxsketch._compiler.rules import change
+from jaxsketch._inputs.arguments import as_float
 from jaxsketch._linalg import factor
 from jaxsketch._linalg.balance import resolve_balanced
 from jaxsketch._linalg.pivoted import factor_by_rows, pivoted_qr
@@ -36,6 +39,16 @@ def whitener(A: Operand, hasty: bool = False) -> tuple[Whitener, Array]:
     P = factor.from_gram(A.gram()[0], 0.0, n)
     found = Whitener(P.matrix, P.rank, jnp.bool_(False))
     return found if hasty else rarely(~P.certain, _exact_whitener, found, A), P.certain
+
+
+@program
+def _whitener(A: Operand, *, hasty: bool) -> tuple[Whitener, Array]:
+    return whitener(as_float(A), hasty)
+
+
+def whitener_apart(A: Operand) -> Whitener:
+    """From a program of its own, so that outside a trace only a hard A compiles the rare branch."""
+    return hastily_first(_whitener, A)
 
 
 def _exact_whitener(_: Any, A: Operand) -> Whitener:

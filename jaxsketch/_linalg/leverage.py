@@ -14,7 +14,14 @@ from jaxsketch._compiler.program import by_rows, program
 from jaxsketch._compiler.rules import change
 from jaxsketch._inputs.arguments import Matrix, as_float, as_span
 from jaxsketch._linalg import factor
-from jaxsketch._linalg.basis import Basis, inverse_root, orthonormal_basis, whitener
+from jaxsketch._linalg.basis import (
+    Basis,
+    Whitener,
+    inverse_root,
+    orthonormal_basis,
+    whitener,
+    whitener_apart,
+)
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches import streams
@@ -32,7 +39,8 @@ def leverage_scores(A: Matrix) -> Array:
         >>> np.float64(jsk.leverage_scores(jnp.array([[1.0, 0], [0, 1], [0, 1]]))).round(3).tolist()
         [1.0, 0.5, 0.5]
     """
-    return _leverage_scores(as_span("A", A))
+    operand = as_span("A", A)
+    return _leverage_scores(operand, whitener_apart(operand))
 
 
 def approx_leverage_scores(key: Array, A: Matrix) -> Array:
@@ -54,7 +62,8 @@ def lewis_weights(A: Matrix) -> Array:
         >>> np.float64(jsk.lewis_weights(jnp.array([[1.0], [3.0]]))).round(3).tolist()
         [0.25, 0.75]
     """
-    return _lewis_weights(as_span("A", A))
+    operand = as_span("A", A)
+    return _lewis_weights(operand, whitener_apart(operand))
 
 
 def _at_most_one(scores: Array) -> Array:
@@ -63,8 +72,8 @@ def _at_most_one(scores: Array) -> Array:
 
 
 @_row_program
-def _leverage_scores(A: Operand) -> Array:
-    return _at_most_one(abs2(orthonormal_basis(as_float(A)).U.data).sum(1))
+def _leverage_scores(A: Operand, whitening: Whitener) -> Array:
+    return _at_most_one(abs2(orthonormal_basis(as_float(A), whitening).U.data).sum(1))
 
 
 @_row_program
@@ -72,7 +81,7 @@ def _approx_leverage_scores(A: Operand, key: Array) -> Array:
     A, (n, d) = as_float(A), A.shape
     m = max(6 * d, 4096)
     if n <= m:
-        return _leverage_scores(A)
+        return _leverage_scores(A, whitener(A)[0])
     SA = sparse_sign(key, m, n)._times(A)
     P = factor.from_rows(lax.stop_gradient(SA), 0.0)
     # If the sketch is singular, or could be so but for rounding, only A can tell its rank.
@@ -109,7 +118,7 @@ def iterate_lewis(span: Basis, steps: int) -> Array:
 
 
 @_row_program
-def _lewis_weights(A: Operand) -> Array:
+def _lewis_weights(A: Operand, whitening: Whitener) -> Array:
     A = as_float(A)
     steps = 2 - round(math.log2(epsilon(A.dtype)))
-    return _at_most_one(iterate_lewis(orthonormal_basis(A), steps))
+    return _at_most_one(iterate_lewis(orthonormal_basis(A, whitening), steps))

@@ -6,7 +6,7 @@ and it is several times slower than LAPACK.
 """
 
 import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,8 +46,8 @@ def pivoted_qr(M: Array, d: int) -> tuple[Array, Array]:
 class _Triangle(Mergeable):
     rows: Array
 
-    def merged(self, other: Self) -> Self:
-        return type(self)(pivoted_qr(jnp.concatenate([self.rows, other.rows]), len(self.rows))[0])
+    def merged(self, other: "_Triangle") -> "_Triangle":
+        return _Triangle(pivoted_qr(jnp.concatenate([self.rows, other.rows]), len(self.rows))[0])
 
 
 def _of_block(block: Operand, B: Array | None, units: Array) -> _Triangle:

@@ -108,18 +108,11 @@ def lstsq(
     ridge = underflow.check_fit("A", A, checks.real_scalar("ridge", ridge))
     if max_steps is None:
         max_steps = lsmr.MAX_STEPS if method == "lsmr" else MAX_STEPS
-    args = (
-        Data(A, B, ridge, as_weights(weights, A.shape[0])),
-        key,
-        None if tol is None else checks.real_scalar("tol", tol),
-        np.int32(checks.integer("max_steps", max_steps, low=0)),
-        preconditioner,
-    )
-    run = functools.partial(_lstsq, *args, options=Options(sketch, m, method), vector=vector)
-    # Where the values are known, recovery is compiled only for a problem that needs it.
-    result, handover = run(None, stage=usual_route if may_hurry(args) else solve)
-    if handover is not None and not is_known_true(handover[1]):
-        result = run(handover[0], stage=recover)[0]
+    data = Data(A, B, ridge, as_weights(weights, A.shape[0]))
+    tol = None if tol is None else checks.real_scalar("tol", tol)
+    max_steps = checks.integer("max_steps", max_steps, low=0)
+    options = Options(sketch, m, method, vector=vector)
+    result = least_squares(data, key, options, tol, max_steps, preconditioner)
     return dataclasses.replace(result, x=posed.restored(result.x))
 
 
@@ -167,13 +160,24 @@ class Options(NamedTuple):
     m: int | None = None
     method: str = "cg"
     layer: bool = False  # Whether to plan for a gradient, and for a ridge that keeps the rank full.
+    vector: bool = False  # Whether to drop the axis of the right-hand sides.
 
 
 def least_squares(
-    data: Data, key: Array, options: Options, max_steps: int = MAX_STEPS
+    data: Data,
+    key: Any,
+    options: Options,
+    tol: Any = None,
+    max_steps: int = MAX_STEPS,
+    preconditioner: Preconditioner | None = None,
 ) -> LstsqResult:
-    """`lstsq` for traced code, on A and B of one floating dtype."""
-    return _staged(solve, None, data, key, options, None, max_steps, None)[0]
+    """`lstsq` on checked operands. Outside a trace, it compiles recovery only if it needs it."""
+    args = (data, key, tol, np.int32(max_steps), preconditioner)
+    run = functools.partial(_lstsq, *args, options=options)
+    result, handover = run(None, stage=usual_route if may_hurry(args) else solve)
+    if handover is None or is_known_true(handover[1]):
+        return result
+    return run(handover[0], stage=recover)[0]
 
 
 def _staged(
@@ -207,7 +211,7 @@ def _staged(
         result = LstsqResult(*values, found.error, jnp.int32(-1), found.steps, found.status)
         return report(result, scale), None
 
-    A, (family, m, method, layer) = formed(A), options
+    A, (family, m, method, layer, _) = formed(A), options
     limits = Limits.for_products(A, tol, max_steps)
     problem = Wide.of(by_columns(A), ridge) if wide else Tall(A, ridge)
     if preconditioner is None:
@@ -242,7 +246,7 @@ def _solve_empty(data: Data, key: Array, method: str) -> LstsqResult:
         B=jnp.pad(data.B, (rows, (0, int(k == 0)))),
         weights=None if data.weights is None else jnp.pad(data.weights, rows),
     )
-    result = least_squares(padded, key, Options(method=method))
+    result = _staged(solve, None, padded, key, Options(method=method), None, MAX_STEPS, None)[0]
     result = jax.tree.map(lambda field: field[..., :k] if field.ndim else field, result)
     return dataclasses.replace(result, x=result.x[:d])
 
@@ -254,11 +258,11 @@ def _x_like_the_columns(data: Data, *_: Any, **__: Any) -> Any:
 
 @functools.partial(program, specs=_x_like_the_columns)
 def _lstsq(
-    data: Data, key: Array, *values: Any, options: Options, vector: bool, stage: Stage
+    data: Data, key: Array, *values: Any, options: Options, stage: Stage
 ) -> tuple[LstsqResult, tuple[Solution, Array] | None]:
     """After the usual route, it also hands over the solution and whether that is certified."""
     A, (*others, start) = as_float(data.A, data.B), values
     data = data._replace(A=A, B=data.B.todense().astype(A.dtype))
     result, solution = _staged(stage, start, data, key, options, *others)
     handover = (solution, solution.is_certified) if solution and stage is usual_route else None
-    return first_column(result) if vector else result, handover
+    return first_column(result) if options.vector else result, handover

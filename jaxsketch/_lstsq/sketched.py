@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import checks
-from jaxsketch._base.numerics import norm
+from jaxsketch._base.numerics import norm, working_dtype
 from jaxsketch._base.status import HasStatus, Status
 from jaxsketch._base.transfers import own_transfers
 from jaxsketch._compiler.program import by_rows, program
@@ -22,10 +22,13 @@ from jaxsketch._lstsq.data import Data
 from jaxsketch._lstsq.factored.start import real_rows
 from jaxsketch._lstsq.lstsq import Options, least_squares
 from jaxsketch._lstsq.preconditioner import sketch_status
+from jaxsketch._lstsq.result import LstsqResult
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.sketch import Sketch, check_fits
 from jaxsketch._sketches.streams import fixed_normal
+
+_KEY = np.zeros(2, np.uint32)  # The inner solve is exact, so its key changes nothing but the cost.
 
 
 @jax.tree_util.register_dataclass
@@ -45,6 +48,7 @@ class SketchedResult(HasStatus):
     status: Array
 
 
+@own_transfers
 def sketch_and_solve(S: Sketch, A: Matrix, b: Matrix, *, ridge: Any = 0.0) -> SketchedResult:
     """Minimise ‖S(Ax − b)‖² + ridge·‖x‖²: a rough solution, for the price of one sketch.
 
@@ -61,7 +65,7 @@ def sketch_and_solve(S: Sketch, A: Matrix, b: Matrix, *, ridge: Any = 0.0) -> Sk
     A, B, vector = as_system(A, b)
     check_fits(S, A.shape[0], "A")
     ridge = underflow.check_fit("A", A, checks.real_scalar("ridge", ridge))
-    return _sketch_and_solve(A, B, S, ridge, vector=vector)
+    return _solve_sketched(A, B, S, ridge, vector)
 
 
 @own_transfers
@@ -96,49 +100,44 @@ def ridge_layer(
     if S is not None:
         check_fits(S, A.shape[0], "support")
     ridge = underflow.check_fit("support", A, checks.real_scalar("ridge", ridge))
-    predictions = _ridge_layer(Q.T if one_query else Q, A, B, S, ridge, vector=vector)
+    dtype = working_dtype(A.dtype, B.dtype, Q.dtype)
+    B = B if dtype == working_dtype(A.dtype, B.dtype) else B.astype(dtype)
+    if S is None:
+        fit = least_squares(Data(A, B, ridge, None), _KEY, Options(layer=True))
+    else:
+        fit = _solve_sketched(A, B, S, ridge, False)
+    predictions = _predictions(Q.T if one_query else Q, fit.x, fit.status, vector=vector)
     return predictions[0] if one_query else predictions
 
 
-def _fixed_key() -> Array:
-    """The inner solve is exact, so its key changes nothing but the cost."""
-    return jnp.zeros(2, jnp.uint32)
-
-
-def _solve_sketched(A: Operand, B: Operand, S: Sketch, ridge: Array) -> SketchedResult:
-    SA, SB = (real_rows(S._times(M), A.dtype) for M in (A, B))
-    # One more right-hand side projects a probe z on the null space of S A, as z − (SA)⁺SA z.
-    frozen = lax.stop_gradient(SA)
-    z = fixed_normal((A.shape[1], 1), A.dtype) / scale_of(norm(frozen), 0.0)[:, None]
-    result = least_squares(
-        Data(Dense(SA), jnp.hstack([SB, frozen @ z]), ridge, None), _fixed_key(), Options()
-    )
-    null_vector = z - lax.stop_gradient(result.x[:, -1:])
-    own, finite = result.status[:-1], result.status[-1] != Status.NONFINITE
-    status = sketch_status(lax.stop_gradient(A), frozen, result.rank, null_vector, finite)
-    return SketchedResult(
-        result.x[:, :-1], result.rank, jnp.where(own == Status.CONVERGED, status, own)
-    )
+def _solve_sketched(A: Operand, B: Operand, S: Sketch, ridge: Any, vector: bool) -> SketchedResult:
+    SA, SB, probe = _sketched(A, B, S)
+    fit = least_squares(Data(Dense(SA), Dense(SB), ridge, None), _KEY, Options())
+    return _judged(A, SA, probe, fit, vector=vector)
 
 
 @program
-def _sketch_and_solve(
-    A: Operand, B: Operand, S: Sketch, ridge: Array, *, vector: bool
-) -> SketchedResult:
-    result = _solve_sketched(as_float(A, B), as_float(B, A), S, ridge)
-    return SketchedResult(result.x[:, 0], result.rank, result.status[0]) if vector else result
+def _sketched(A: Operand, B: Operand, S: Sketch) -> tuple[Array, Array, Array]:
+    """One more right-hand side projects a probe z on the null space of S A, as z − (SA)⁺SA z."""
+    A, B = as_float(A, B), as_float(B, A)
+    SA, SB = (real_rows(S._times(M), A.dtype) for M in (A, B))
+    frozen = lax.stop_gradient(SA)
+    z = fixed_normal((A.shape[1], 1), A.dtype) / scale_of(norm(frozen), 0.0)[:, None]
+    return SA, jnp.hstack([SB, frozen @ z]), z
+
+
+@program
+def _judged(A: Operand, SA: Array, z: Array, fit: LstsqResult, *, vector: bool) -> SketchedResult:
+    A, SA, null_vector = lax.stop_gradient((as_float(A, SA), SA, z - fit.x[:, -1:]))
+    own, finite = fit.status[:-1], fit.status[-1] != Status.NONFINITE
+    status = sketch_status(A, SA, fit.rank, null_vector, finite)
+    x, status = fit.x[:, :-1], jnp.where(own == Status.CONVERGED, status, own)
+    return SketchedResult(x[:, 0] if vector else x, fit.rank, status[0] if vector else status)
 
 
 @functools.partial(program, specs=by_rows(True))
-def _ridge_layer(
-    Q: Operand, A: Operand, B: Operand, S: Sketch | None, ridge: Array, *, vector: bool
-) -> Array:
-    Q, A, B = as_float(Q, A, B), as_float(A, B, Q), as_float(B, A, Q)
-    if S is None:
-        fit = least_squares(Data(A, B.todense(), ridge, None), _fixed_key(), Options(layer=True))
-    else:
-        fit = _solve_sketched(A, B, S, ridge)
-    x = fit.x * jnp.where(fit.converged, 1, jnp.nan).astype(A.dtype)
+def _predictions(Q: Operand, x: Array, status: Array, *, vector: bool) -> Array:
+    Q, x = as_float(Q, x), x * jnp.where(status == Status.CONVERGED, 1, jnp.nan).astype(x.dtype)
     predictions = attach(_change_of_product, Q.dot(x), (Q, x))
     return predictions[:, 0] if vector else predictions
 

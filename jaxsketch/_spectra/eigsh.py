@@ -18,6 +18,7 @@ from jaxsketch._compiler.rules import attach
 from jaxsketch._inputs.arguments import Op, as_float, as_square
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operators.spread import Spread
+from jaxsketch._sketches import streams
 from jaxsketch._spectra.complement import Complement
 from jaxsketch._spectra.extremes import Found, Limits, find, scaled_product
 from jaxsketch._spectra.krylov import SCORES, Pairs
@@ -100,7 +101,8 @@ def _eigsh(
 ) -> tuple[EigshResult, Array]:
     A = as_float(A)
     live = None if order is None else order.positions(order.placed(jnp.zeros(()))) >= 0
-    found = find(key, lax.stop_gradient(A), rank, which, lax.stop_gradient(limits), hasty, live)
+    seed = streams.seed_for(key, streams.Stream.PROBE)
+    found = find(seed, lax.stop_gradient(A), rank, which, lax.stop_gradient(limits), hasty, live)
     rule = functools.partial(_tangent, which)
     values, V = attach(rule, (found.pairs.values, found.pairs.right), (A,), found)
     V = V * upright(V)

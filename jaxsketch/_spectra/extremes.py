@@ -73,7 +73,7 @@ def scaled_product(product: Any, unit: Array, X: Array) -> Array:
 
 
 def find(
-    key: Array,
+    seed: Array,
     A: Operand,
     rank: int,
     which: str | None,
@@ -85,18 +85,6 @@ def find(
 
     If `hasty`, it makes only the first attempt.
     """
-    return _find(streams.seed_for(key, streams.Stream.PROBE), A, rank, which, limits, hasty, live)
-
-
-def _find(
-    seed: Array,
-    A: Operand,
-    rank: int,
-    which: str | None,
-    limits: Limits,
-    hasty: bool,
-    live: Array | None = None,
-) -> Found:
     d, eps, real = A.shape[1], product_epsilon(A), real_dtype(A.dtype)
     probe = streams.normal(seed, (d, 1), A.dtype)
     image = A.dot(probe)
@@ -233,7 +221,7 @@ def _by_gram(A: Operand, problem: Problem, seed: Array, budget: Array, hasty: bo
     """AᴴA cannot tell which of the singular values below √eps·σ₁ are the largest."""
     G, info = A.gram()[0], jnp.finfo(A.dtype)
     tol = jnp.maximum(problem.tol / _GRAM_MARGIN, 16 * problem.eps)
-    found = _find(seed, Dense(G), problem.rank, "LM", Limits(tol, budget), hasty)
+    found = find(seed, Dense(G), problem.rank, "LM", Limits(tol, budget), hasty)
     (squares, _, V), size = found.pairs, diagonal(G).max()
     sure = (size > info.tiny / info.eps**2) & (squares[-1] > 100 * info.eps * squares[0])
     U, s, turn = leading_triplets(problem.dot(V), problem.rank, A.axes)

@@ -16,6 +16,7 @@ from jaxsketch._compiler.program import by_rows, program
 from jaxsketch._compiler.rules import attach
 from jaxsketch._inputs.arguments import Op, as_float, as_op
 from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches import streams
 from jaxsketch._spectra.complement import Complement
 from jaxsketch._spectra.extremes import Found, Limits, find, scaled_product
 from jaxsketch._spectra.triplets import Triplets, reciprocal, rotation, upright
@@ -79,7 +80,8 @@ def _svds(
 ) -> tuple[SvdsResult, Array]:
     A, wide = as_float(A), A.shape[0] < A.shape[1]
     T = A.H if wide else A
-    found = find(key, lax.stop_gradient(T), rank, None, lax.stop_gradient(limits), hasty)
+    seed = streams.seed_for(key, streams.Stream.PROBE)
+    found = find(seed, lax.stop_gradient(T), rank, None, lax.stop_gradient(limits), hasty)
     s, U, V = found.pairs
     U, s, V = attach(_tangent, (U, s, V), (T,), found)
     U, V = (V, U) if wide else (U, V)
