@@ -96,7 +96,8 @@ class Capped(NamedTuple):
 
 
 def _counts(block: Operand, _: None, units: Array, levels: Array) -> Array:
-    return (_row_sizes(block.todense(), units) > levels).sum(0, dtype=levels.dtype)
+    sizes = _row_sizes(block.todense(), units)
+    return lax.map(lambda level: (sizes > level).sum(dtype=levels.dtype), levels)
 
 
 def _cap(A: Rows) -> tuple[Array, Array]:

@@ -22,11 +22,12 @@ _MAX_SWEEPS = 20
 
 
 def solve_augmented(
-    data: Data, unit: Array, inverse: Callable[[Array], Array], F: Array, H: Array
+    data: Data, unit: Array, inverse: Callable[[Array], Array], F: Array, H: Array, wanted: Array
 ) -> Pair:
     """S and Z, for A/unit and ridge/unit², as a map that JAX can transpose and differentiate.
 
-    `inverse` is that of their Gram matrix, and needs no derivative.
+    `inverse` is that of their Gram matrix, and needs no derivative. Unless `wanted`, it does no
+    work and means nothing. A branch around it would make a reverse pass copy A.
     """
     A, w, shift = data.A, data.weights, data.ridge / unit / unit
 
@@ -48,7 +49,8 @@ def solve_augmented(
             return pair, size, jnp.where(size < last / 4, allowed - 1, 0)
 
         unknown = jnp.full(F.shape[1], jnp.inf, unit.dtype)
-        state = ((F, jnp.zeros_like(H)), unknown, jnp.full(F.shape[1], _MAX_SWEEPS, jnp.int32))
+        allowed = jnp.full(F.shape[1], _MAX_SWEEPS, jnp.int32) * wanted
+        state = ((F, jnp.zeros_like(H)), unknown, allowed)
         return until_all_done(lambda state: state[2] > 0, sweep, state)[0]
 
     def transposed(_: Any, pair: Pair) -> Pair:

@@ -23,6 +23,11 @@ class Storage(NamedTuple):
     unformed: bool = False  # Whether there are only products, and a column costs one of those.
     rounding: float = 0.0  # The eps of those products, which may be coarser than the dtype's.
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether a product with many columns costs far less than as many products with one."""
+        return not (self.scattered or self.unformed)
+
 
 class Sketcher(Protocol):
     """What an operand needs of a `Sketch`, which describes these methods."""

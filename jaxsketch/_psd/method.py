@@ -46,9 +46,10 @@ class Problem:
     definite: bool = dataclasses.field(metadata={"static": True})  # Known to have a ridge.
     flipped: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    def probes(self, count: int) -> Array:
-        """Columns of normal numbers."""
+    def probes(self, count: int, number: Any = None) -> Array:
+        """Columns of normal numbers: other ones for each `number`."""
         seed = streams.seed_for(self.key, streams.Stream.PROBE)
+        seed = seed if number is None else streams.subseed(seed, number)
         return streams.normal(seed, (self.A.shape[0], count), self.A.dtype)
 
     def dot(self, X: Array) -> Array:
@@ -81,13 +82,10 @@ def solve(
     once where the rows are `unlike`.
     """
     budget, scale, careful = problem.max_steps, target_scale(B), problem.tol is None
-    Z = problem.probes(units.PROBES if careful else _PROBES)
-    image = problem.dot(Z)
-    unit, count = binary_scale(jnp.abs(image).max()), Z.shape[1]
-    trace, squares = (
-        jnp.abs((Z.conj() * image / unit).sum()) / count,
-        abs2(image / unit).sum() / count,
-    )
+    count, together = units.PROBES if careful else _PROBES, problem.A.storage.is_dense
+    norms, diagonal = units.probed(problem.dot, problem.probes, count, together)
+    unit = binary_scale(norms.max())
+    trace, squares = jnp.abs((diagonal / unit).sum()), abs2(norms / unit).sum()
 
     # squares/trace is a lower bound on the largest eigenvalue. A ridge rules out a null vector.
     noise = epsilon(B.dtype) * jnp.minimum(divide(squares, trace), jnp.sqrt(squares))
@@ -103,13 +101,13 @@ def solve(
         probe=None if probe is None else (probe / scale * unit, units.RECOVERED * unit / scale),
     )
     start = begin(system, None if guess is None else guess / scale * unit)
-    unlike = units.are_unlike(image / unit) & jnp.isfinite(squares) & careful
+    unlike = units.are_unlike(norms / unit) & jnp.isfinite(squares) & careful
     unscaled_budget = jnp.where(unlike, 0 if hasty else -(-budget // 4), budget)
     end = _iterate(problem, system, start, unscaled_budget, trace)
     status, stable = end.status(system, budget), end.is_stable(system)
     if careful and not hasty:
-        given = (system, start.X, end, terms, Z, problem.ridge / unit, budget)
-        end, status = when(unlike, lambda: units.refined(*given), (end, status))
+        given = (system, start.X, end, terms, problem.probes, problem.ridge / unit, budget)
+        end, status = when(unlike, lambda: units.refined(*given, together), (end, status))
         stable = status == Status.CONVERGED
 
     X, residual_norm = end.X / unit * scale, norm(end.R)
@@ -146,8 +144,7 @@ def _iterate(
 
 def _default_rank(A: Operand) -> tuple[int, int]:
     """And the plain steps to try first: a small part of what the preconditioner costs."""
-    n, storage = A.shape[0], A.storage
-    stored = not (storage.scattered or storage.unformed)
+    n, storage, stored = A.shape[0], A.storage, A.storage.is_dense
     room = max(_LEAST_ROOM, storage.entries // 8 if stored else 0)
     return min(n, _MOST_RANK, max(n // 4, 64), max(room // n, 8)), 4 if stored else 24
 

@@ -6,7 +6,8 @@ Corrections from M̂ would leave the range of a singular M, and x would lose its
 first look for null vectors, and project them off; or if there are many, correct without S.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,22 +16,42 @@ from jaxsketch._base.numerics import abs2, adjoint, divide, norm, typical_size
 from jaxsketch._base.status import Status
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.control import until_all_done
+from jaxsketch._compiler.xla import diagonal
 from jaxsketch._linalg.cg import Map, inner
 from jaxsketch._linalg.refinement import ACCEPT, Progress, System, advance, begin
 
 PROBES = 8  # They put a row's norm 16 times too low twice in 10⁹ times.
 RECOVERED = 0.01  # A null vector hides from a normal probe with about this probability.
+_BLOCK = 4  # The probes that a matrix which is not dense takes at once, to save memory.
 _UNLIKE = 16
 _MAX_SCALINGS = 12  # Each about halves the logarithm of a row's norm.
 NULL = 32  # In eps: the Rayleigh quotient up to which a vector of M̂ is null.
 _NOISE = 8  # Entries of a null vector up to this many times their errors count as zero.
 
+Flagged = tuple[Array, Any]
+Probes = Callable[[int, Any], Array]  # So many normal columns; other ones for each number or None.
 
-def are_unlike(image: Array) -> Array:
-    """Whether some row of M is far from the typical one in size, given M times normal probes."""
-    norms = jnp.sqrt(abs2(image).sum(1))
-    norms, nonzero = norms / typical_size(norms), (image != 0).any(1)
-    return ((norms > _UNLIKE / 2) | (nonzero & (norms < 1 / _UNLIKE))).any()
+
+def probed(dot: Map, probes: Probes, count: int, together: bool) -> tuple[Array, Array]:
+    """Estimates of the norms of M's rows and of its diagonal, from `count` normal probes."""
+    width = count if together else min(count, _BLOCK)
+
+    def add(i: Array | None, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        Z = probes(width, i)
+        image = dot(Z) / count**0.5
+        products = (Z.conj() * image).real.sum(1) / count**0.5
+        return jnp.hypot(sums[0], norm(image, axis=1)), sums[1] + products
+
+    zeros = jnp.zeros_like(probes(1, None).real[:, 0])
+    if width == count:
+        return add(None, (zeros, zeros))
+    return lax.fori_loop(0, count // width, add, (zeros, zeros))
+
+
+def are_unlike(norms: Array) -> Array:
+    """Whether some row is far from the typical one in size."""
+    ratios = norms / typical_size(norms)
+    return ((ratios > _UNLIKE / 2) | ((norms != 0) & (ratios < 1 / _UNLIKE))).any()
 
 
 def terms_of(dot: Map, X: Array, Z: Array) -> Array:
@@ -45,48 +66,64 @@ def is_null(dot: Map, N: Array, flat: Array | float) -> Array:
     return (squares > RECOVERED**2) & (inner(N, dot(N)) <= flat * squares)
 
 
-def _equilibration(dot: Map, Z: Array) -> tuple[Array, Array]:
+def _by_columns(function: Callable[[Array], Flagged], X: Array, together: bool) -> Flagged:
+    """New columns for X, and whether all the flags are set. One at a time, that is in place."""
+
+    def one_more(i: Array, state: Flagged) -> Flagged:
+        column, flag = function(lax.dynamic_slice_in_dim(state[0], i, 1, 1))
+        return lax.dynamic_update_slice_in_dim(state[0], column, i, 1), state[1] & flag
+
+    return function(X) if together else lax.fori_loop(0, X.shape[1], one_more, (X, jnp.bool_(True)))
+
+
+def _equilibration(system: System, probes: Probes, together: bool) -> tuple[Array, Array]:
     """The column S, by Ruiz's iteration on estimated norms; and flags for the zero rows."""
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         S, _, left = state
-        norms = norm(S * dot(S * Z), axis=1)[:, None] / Z.shape[1] ** 0.5
+        norms = probed(lambda Z: S * system.dot(S * Z), probes, PROBES, together)[0][:, None]
         sizes = jnp.where(norms == 0, 1, norms)
         return S / jnp.sqrt(sizes), norms == 0, (left - 1) * (jnp.abs(jnp.log(sizes)).max() > 0.5)
 
-    ones = jnp.ones_like(Z.real[:, :1])
+    ones = jnp.ones_like(system.B.real[:, :1])
     start = (ones, ones == 0, jnp.int32(_MAX_SCALINGS))
     return lax.while_loop(lambda state: state[2] > 0, step, start)[:2]
 
 
 class _NullSpace(NamedTuple):
-    scaled: Array  # Orthonormal null vectors of M̂, and columns of zeros.
-    basis: Array  # The same for M.
+    scaled: Array  # Null vectors of M̂, and columns of zeros;
+    inverse: Array  # and the inverse of their Gram matrix.
+    basis: Array  # Orthonormal ones of M.
     is_whole: Array  # Whether there are no others.
     doubt: Array  # The relative error of `basis`.
 
 
-def _null_space(system: System, S: Array, Z: Array, budget: Array) -> _NullSpace:
+def _null_space(system: System, S: Array, Z: Array, budget: Array, together: bool) -> _NullSpace:
     """From what a solve with M̂ cannot recover of the probes Z."""
-    images = system.dot(Z)
-    probing = system._replace(B=images, tol=None, rounded_at=norm(images))
-    end = advance(probing, begin(probing), budget)
-    left = Z - end.X
+
+    def lost(Z: Array) -> Flagged:
+        images = system.dot(Z)
+        probing = system._replace(B=images, tol=None, rounded_at=norm(images))
+        end = advance(probing, begin(probing), budget)
+        return Z - end.X, (end.status(probing, budget) == Status.CONVERGED).all()
+
+    def product(X: Array) -> Array:
+        return _by_columns(lambda X: (system.dot(X), True), X, together)[0]
+
+    left, solved = _by_columns(lost, Z, together)
     left = left @ lapack.eigh(adjoint(left) @ left)[1]
-    null = is_null(system.dot, left, NULL * system.eps)
-    solved = (end.status(probing, budget) == Status.CONVERGED).all()
+    null = is_null(product, left, NULL * system.eps)
 
     # Errors on rows that S enlarges would drown the true entries on the others.
-    errors = norm(jnp.where(null, 0, left), axis=1)[:, None] / jnp.sqrt(
-        jnp.maximum((~null).sum(), 1)
-    )
+    sizes = jnp.sqrt(abs2(left) @ jnp.stack([null, ~null], 1).astype(S.dtype))
+    errors = sizes[:, 1:] / jnp.sqrt(jnp.maximum((~null).sum(), 1))
     errors = jnp.maximum(errors, jnp.sqrt(jnp.mean(errors**2)))
-    N = jnp.where(null, left, 0)
-    real = norm(N, axis=1)[:, None] > _NOISE * errors
-    N = jnp.where(real, N, 0)
+    real = sizes[:, :1] > _NOISE * errors
+    N = jnp.where(real & null, left, 0)
     basis, inverse = _orthonormal(S * N, null)
+    turn = lapack.inverse_root(adjoint(N) @ N + jnp.diag(~null))  # N is all but orthogonal.
     doubt = norm(jnp.where(real, S * errors, 0))[0] * jnp.abs(jnp.where(null, inverse, 0)).max()
-    return _NullSpace(_orthonormal(N, null)[0], basis, solved & ~null.all(), doubt)
+    return _NullSpace(N, turn @ adjoint(turn), basis, solved & ~null.all(), doubt)
 
 
 def _orthonormal(N: Array, kept: Array) -> tuple[Array, Array]:
@@ -94,16 +131,15 @@ def _orthonormal(N: Array, kept: Array) -> tuple[Array, Array]:
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         Q, T = state
-        lengths = jnp.where(kept, norm(Q), 1)
-        G = adjoint(Q / lengths) @ (Q / lengths) + jnp.diag(~kept)
-        turn = lapack.shifted_inverse_root(G, jnp.asarray(16 * jnp.finfo(Q.dtype).eps))
-        return Q / lengths @ turn, T / lengths @ turn
+        G = Q.conj() @ Q.T + jnp.diag(~kept)
+        units = lax.rsqrt(diagonal(G))[:, None]
+        turn = units * lapack.shifted_inverse_root(units * G * units.T, shift)
+        return turn.T @ Q, T @ turn
 
-    return lax.fori_loop(0, 3, step, (N, jnp.eye(len(kept), dtype=N.dtype)))
-
-
-def _off(basis: Array, X: Array) -> Array:
-    return X - basis @ (adjoint(basis) @ X)
+    lengths, shift = jnp.where(kept, norm(N), 1), jnp.asarray(16 * jnp.finfo(N.dtype).eps)
+    start = ((N / lengths).T, jnp.eye(len(kept), dtype=N.dtype) / lengths)
+    Q, T = lax.fori_loop(0, 3, step, start)  # On rows, XLA needs no copy for a Gram matrix.
+    return Q.T, T
 
 
 def refined(
@@ -111,34 +147,38 @@ def refined(
     origin: Array,
     start: Progress,
     terms: Array,
-    Z: Array,
+    probes: Probes,
     ridge: Array,
     budget: Array,
+    together: bool,
 ) -> tuple[Progress, Array]:
     """The progress after refinement, and its status.
 
     The solve began at `origin`, whose part in the null space stays. `terms` are what the errors
-    in each entry of B are relative to, and Z holds normal probes.
+    in each entry of B are relative to. Taking the probes `together` saves passes over a dense
+    matrix, but holds a dozen copies of them.
     """
-    (S, zero), eps, root = _equilibration(system.dot, Z), system.eps, len(Z) ** 0.5
+    Z, eps, root = probes(PROBES, None), system.eps, len(origin) ** 0.5
+    S, zero = _equilibration(system, probes, together)
     frobenius, flat = jnp.array([root, eps], S.dtype)
     scaled = system._replace(
         dot=lambda X: S * system.dot(S * X), frobenius=frobenius, flat=flat, probe=None
     )
     firm = ridge * S.min() ** 2 > NULL * eps
-    null = _null_space(scaled, S, jnp.where(zero | firm, 0, Z), budget)
+    null = _null_space(scaled, S, jnp.where(zero | firm, 0, Z), budget, together)
     unscaling = jnp.where(null.is_whole, 1, S.max() * S.min() / S / S)
 
     def backward_errors(at: Progress) -> Array:
         """In the units of M̂, and in those of x."""
-        sizes = terms + terms_of(system.dot, at.X, Z)
+        sizes = terms + terms_of(system.dot, at.X, probes(2, None))
         weights = [jnp.where(zero, 0, S / S.max()) ** power for power in (1, 2)]
         return jnp.stack([divide(norm(w * at.R), norm(w * sizes)) for w in weights])
 
     def one_round(state: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
         last, errors, going = state
         R = jnp.where(going & ~zero, S * last.R, 0)
-        R = jnp.where(null.is_whole, _off(null.scaled, R), R)
+        part = null.scaled @ (null.inverse @ (adjoint(null.scaled) @ R))
+        R = jnp.where(null.is_whole, R - part, R)
         size = norm(R)
         # Where null vectors are left in R, a run must stop short of them.
         error = jnp.where(null.is_whole, errors.max(0), errors[0])
@@ -146,7 +186,8 @@ def refined(
         own = scaled._replace(B=divide(R, size), tol=noise * eps / 2, rounded_at=noise)
         end = advance(own, begin(own), budget - last.steps, lambda R: unscaling * R)
         change = S * end.X * size
-        X = last.X + jnp.where(null.is_whole, _off(null.basis, change), change)
+        part = null.basis @ (adjoint(null.basis) @ change)
+        X = last.X + jnp.where(null.is_whole, change - part, change)
         obstacle = jnp.where(going, end.obstacle, last.obstacle)
         new = Progress(X, system.B - system.dot(X), last.steps + end.steps, obstacle)
         now = backward_errors(new)

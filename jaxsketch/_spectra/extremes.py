@@ -128,7 +128,7 @@ def _attempts(
     A: Operand, problem: Problem, unit: Array, seed: Array, budget: Array, hasty: bool
 ) -> Attempt:
     (n, d), rank, block = A.shape, problem.rank, _block(A, problem.rank)
-    direct, dense, begun = _is_small(A, rank), _is_dense(A), True
+    direct, dense, begun = _is_small(A, rank), A.storage.is_dense, True
     if not direct and dense and problem.hdot is not None and _gram_pays(n, d, rank, block):
         first = _by_gram(A, problem, seed, budget, hasty)
     elif not direct and not dense and rank > _NARROW:
@@ -184,12 +184,8 @@ def _deflated_round(problem: Problem, solve: Any, last: Attempt) -> Attempt:
     return new._replace(errors=errors, norms=norms, noise=noise)
 
 
-def _is_dense(A: Operand) -> bool:
-    return not (A.storage.scattered or A.storage.unformed)
-
-
 def _block(A: Operand, rank: int) -> int:
-    return max(rank + 2, 4) if _is_dense(A) else rank
+    return max(rank + 2, 4) if A.storage.is_dense else rank
 
 
 def _is_small(A: Operand, rank: int) -> bool:

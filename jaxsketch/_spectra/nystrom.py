@@ -60,7 +60,7 @@ class _Sample(NamedTuple):
 
 
 def _sample(key: Array, A: Operand, width: int) -> _Sample:
-    n, stored = A.shape[0], not (A.storage.scattered or A.storage.unformed)
+    n, stored = A.shape[0], A.storage.is_dense
     if width >= n:
         Y = core = A.todense()
     elif stored and _NARROW < width <= n // 4:

@@ -142,13 +142,12 @@ class _TallSystem(_System):
     def null_change(self, d: Data, N: Array) -> Array:
         return jnp.zeros_like(N) if d.A is None else self._back(d.A.dot(N))
 
-    def _augmented(self, F: Array, H: Array) -> tuple[Array, Array]:
+    def _augmented(self, F: Array, H: Array, wanted: Array) -> tuple[Array, Array]:
         """F − A Z and Z = G⁺(Aᴴw F + unit·H), for heavy rows. NaN if they drown the factor."""
         unit, setup = self.unit, self.setup
         lost = setup.drowned | (epsilon(F.dtype) * setup.P.condition > 0.1)
-        S, Z = solve_augmented(
-            self.data, unit, lambda H: self._by_cg(H) * jnp.where(lost, jnp.nan, unit), F, H
-        )
+        gain = jnp.where(lost, jnp.nan, unit)
+        S, Z = solve_augmented(self.data, unit, lambda H: self._by_cg(H) * gain, F, H, wanted)
         return S, Z / unit
 
     def tangent(self, d: Data, iterate: Iterate) -> tuple[Array, Array, Iterate]:
@@ -156,7 +155,7 @@ class _TallSystem(_System):
         stiff = self.problem.stiffness(self.setup, lax.stop_gradient(iterate), 2) > UNEVEN / 2
         stiff |= self.setup.drowned
         F, outward, k = jnp.zeros_like(X), jnp.zeros_like(X), X.shape[1]
-        R = when(stiff, lambda: self._augmented(B, F)[0], B - A.dot(X))
+        R = jnp.where(stiff, self._augmented(B, F, stiff)[0], B - A.dot(X))
         moved = jnp.zeros_like(R) if d.B is None else d.B
         if d.A is not None:
             Y = when(
@@ -168,7 +167,7 @@ class _TallSystem(_System):
         F = F if d.weights is None else F + A.hdot(times(d.weights, R) * t)
         H = F if d.A is None and d.B is None else F + self._back(moved)
         Z = self.inverse(P, jnp.where(stiff, 0, H))
-        Z = when(stiff, lambda: self._augmented(moved, F - P.null_part(F))[1], Z)
+        Z = jnp.where(stiff, self._augmented(moved, F - P.null_part(F), stiff)[1], Z)
         return R, moved, (Z - P.null_part(Z - outward),)
 
 

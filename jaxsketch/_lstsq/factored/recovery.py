@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch._base.numerics import epsilon
 from jaxsketch._compiler.control import rarely, until_all_done, when
 from jaxsketch._linalg.factor import quick_triangle, triangle
-from jaxsketch._lstsq.data import Limits
+from jaxsketch._lstsq.data import ACCEPT, Limits
 from jaxsketch._lstsq.factored.heavy_rows import solve_by_rows
 from jaxsketch._lstsq.factored.iterations import by_cg
 from jaxsketch._lstsq.factored.plan import Plan
@@ -85,7 +86,7 @@ def recover(
 def _by_rows(_: Any, data: tuple[Tall, Any, Setup]) -> tuple[Iterate, Array, Array]:
     problem, B, setup = data
     X, P = solve_by_rows(problem.T, problem.ridge, B, setup.P)
-    now = problem.measure(setup._replace(P=P), B, (X,), None)
+    now = problem.measure(setup._replace(P=P), B, (X,), jnp.array(ACCEPT * epsilon(X.dtype)))
     return (X,), now.error, now.residual_norm
 
 

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from jaxsketch._base.numerics import abs2, norm, root
 from jaxsketch._base.status import Status
-from jaxsketch._compiler.control import when
 from jaxsketch._compiler.linear import Rules, linear
 from jaxsketch._compiler.rules import along, attach
 from jaxsketch._linalg.pseudoinverse import inverse_if_singular, inverse_tangent
@@ -59,9 +58,9 @@ class _Gram:
     def inverse(self, H: Array) -> Array:
         return linear(_RULES, self, H)
 
-    def augmented(self, F: Array, H: Array) -> tuple[Array, Array]:
+    def augmented(self, F: Array, H: Array, wanted: Array) -> tuple[Array, Array]:
         data, fixed = Data(self.A, None, self.ridge, self.weights), lax.stop_gradient(self)
-        return solve_augmented(data, self.scaling.unit, lambda H: _inverse(fixed, H), F, H)
+        return solve_augmented(data, self.scaling.unit, lambda H: _inverse(fixed, H), F, H, wanted)
 
     def weighted(self) -> Any:
         return self.A if self.weights is None else self.A.scaled(self.roots)
@@ -101,7 +100,7 @@ def _tangent(X: Array, inputs: Any, tangents: Any, constants: Any) -> Array:
 
 def _tall(G: _Gram, dG: _Gram, B: Array, dB: Array | None, X: Array) -> Array:
     stiff, H = G.goal.depth > 1, jnp.zeros_like(X)
-    R = when(stiff, lambda: G.augmented(B, H)[0], B - G.down(X))
+    R = jnp.where(stiff, G.augmented(B, H, stiff)[0], B - G.down(X))
     moved = along(lambda point: point[1] - point[0].down(X), (G, B), (dG, dB))
     H, outward = along(lambda G: G.up(times(G.weights, R)) - G.shift * X, G, dG), H
     if dG.A is not None:
@@ -109,7 +108,7 @@ def _tall(G: _Gram, dG: _Gram, B: Array, dB: Array | None, X: Array) -> Array:
         outward = along(lambda G: G.up(Y), G, dG)
         moved = moved - G.down(outward)  # With no ridge, that takes G·outward off.
     Z = G.inverse(jnp.where(stiff, 0, H + G.up(times(G.weights, moved))))
-    return outward + when(stiff, lambda: G.augmented(moved, H)[1], Z)
+    return outward + jnp.where(stiff, G.augmented(moved, H, stiff)[1], Z)
 
 
 def _wide(G: _Gram, dG: _Gram, B: Array, dB: Array | None, X: Array) -> Array:
