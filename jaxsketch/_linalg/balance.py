@@ -40,19 +40,19 @@ def column_units(A: Rows) -> Array:
     return binary_scale(jnp.exp(divide(*A.sum_blocks(_column_logs, None, dense=True))))
 
 
-def _term_sums(block: Operand, _: None, V: Array) -> tuple[Array, ...]:
-    squares = abs2(block.dot(V)).sum(1)
+def _term_sums(block: Operand, rows: Array | None, V: Array) -> tuple[Array, ...]:
+    squares = abs2(block.dot(V) if rows is None else rows * block.dot(V)).sum(1)
     return *_logs(squares), squares.sum()
 
 
-def unevenness(A: Rows, X: Array, scale: Array) -> Array:
+def unevenness(A: Rows, X: Array, scale: Array, rows: Array | None = None) -> Array:
     """How far the rounding errors of A X, in all, exceed those of a typical row.
 
-    `scale` holds the norms of the columns.
+    `scale` holds the norms of the columns, and `rows` a column of factors for the rows.
     """
     sizes = divide(jnp.abs(X), norm(scale[:, None] * X)).max(1, keepdims=True)
     V = sizes.astype(A.dtype) * fixed_normal((len(X), _PROBES), A.dtype)
-    logs, count, squares = A.sum_blocks(_term_sums, None, V)
+    logs, count, squares = A.sum_blocks(_term_sums, rows, V)
     return jnp.sqrt(divide(squares, count)) * jnp.exp(-divide(logs, count) / 2)
 
 

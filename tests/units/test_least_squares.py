@@ -9,7 +9,7 @@ import scipy.linalg
 from hypothesis import given, settings
 
 import jaxsketch as jsk
-from tests.helpers import KEY, highs
+from tests.helpers import KEY, highs, random
 from tests.units.references import (
     FORMS,
     assert_rivals,
@@ -103,6 +103,17 @@ def test_lstsq(method, shape, form):
             assert_rivals(fit.x, peer, A, b, distance=functools.partial(error, weights=columns))
 
     check()
+
+
+def test_a_wide_problem_with_a_row_that_has_no_part_in_the_large_column():
+    solve = jax.jit(lambda A, b: jsk.lstsq(KEY, A, b, method="lsmr"))
+    for entry in (0.0, 1.0, 30.0, 300.0):
+        A, b = random((6, 200), np.float32), random(6, np.float32, seed=1)
+        A[:, 0] *= 1e4
+        A[0, 0] = entry
+        fit = solve(A, b)
+        assert fit.converged
+        assert_rivals(fit.x, qr_fit, A, b)
 
 
 @pytest.mark.parametrize("form", FORMS[:2])

@@ -56,6 +56,11 @@ def _normals(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
     return streams.unit_columns(seed, shape[::-1], dtype).reshape(shape)
 
 
+def _column_norms(seed: Array, A: Operand, rows: Any = 1) -> Array:
+    """Those of rows·A, roughly, as a column."""
+    return norm(A.hdot(rows * _normals(seed, (A.shape[0], _PROBES), A.dtype)), axis=1)[:, None]
+
+
 def has_full_rank(A: Operand, ridge: Array, s: Scaling, goal: Goal, wanted: Array) -> Array:
     """Whether LSMR on unit columns finds random vectors again from their images, if `wanted`.
 
@@ -77,8 +82,7 @@ def has_full_rank(A: Operand, ridge: Array, s: Scaling, goal: Goal, wanted: Arra
 def scaling_of(seed: Array, A: Operand, ridge: Array, goal: Goal, rows: Any = 1) -> Scaling:
     """Unit columns can save most of the steps, but would change which x has the least norm."""
     n, d = A.shape
-    norms = norm(A.hdot(rows * _normals(seed, (n, _PROBES), A.dtype)), axis=1)
-    norms = jnp.hypot(norms, jnp.sqrt(ridge))[:, None]
+    norms = jnp.hypot(_column_norms(seed, A, rows), jnp.sqrt(ridge))
     unit = binary_scale(norms.max())
     s = Scaling(norms, unit, jnp.full_like(norms, unit), jnp.bool_(False), rows, seed)
     if n < d:
@@ -92,6 +96,21 @@ def _even_rows(seed: Array, A: Operand, ridge: Array, goal: Goal) -> Array:
     """Factors that give a wide A rows of one size, if it fits any b, so that they leave x alone."""
     s = scaling_of(seed, A.H, ridge, goal._replace(budget=goal.budget * (ridge == 0)))
     return binary_scale(s.unit / s.scale)
+
+
+def _depth(A: Operand, s: Scaling) -> Array:
+    """How far heavy rows stand out, or 1.
+
+    Evening the rows can also make one heavy: the one that has no part in a large column. That shows
+    only for an x in the units of the columns. It is our own doing, so we allow less of it.
+    """
+    X, rows, allowed = jnp.ones_like(s.norms), None, UNEVEN
+    if A.shape[0] < A.shape[1]:
+        rows, evened = s.rows, (s.rows != 1).any()
+        X = when(evened, lambda: divide(s.unit, _column_norms(s.seed, A)), X)
+        allowed = jnp.where(evened, UNEVEN / 4, UNEVEN)
+    factor = unevenness(A, X, s.norms[:, 0], rows)
+    return jnp.where(factor > allowed, factor, 1)
 
 
 class Fit(NamedTuple):
@@ -110,8 +129,7 @@ def fit(key: Array, A: Operand, B: Array, ridge: Array, tol: Array | None, max_s
     rows = _even_rows(seed, A, ridge, goal) if n < d and tol is None else 1
     s, size = scaling_of(seed, A, ridge, goal, rows), target_scale(rows * B)
     if tol is None:
-        factor = unevenness(A, jnp.ones_like(s.norms), s.norms[:, 0])
-        goal = goal._replace(depth=jnp.where(jnp.all(rows == 1) & (factor > UNEVEN), factor, 1))
+        goal = goal._replace(depth=_depth(A, s))
     M, zeros = stacked(A, ridge, s.scale, s.norms, rows), jnp.zeros((d, B.shape[1]), B.dtype)
     X, error, steps, change = lsmr(M, (rows * B / size, zeros), goal)
     # Light rows may be past the reach of any round, so x has to have come to rest.
