@@ -8,6 +8,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 # Arrays stay on the first device unless a test shards them.
 jax.config.update("jax_num_cpu_devices", 8)
@@ -15,6 +16,9 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+# Hypothesis also draws literals from whichever of our modules happen to be imported, so a test's
+# examples would depend on what ran before it. It has no setting for that.
+providers._get_local_constants = lambda: providers.Constants()
 settings.register_profile(
     "seeded",
     derandomize=True,

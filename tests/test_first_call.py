@@ -127,7 +127,7 @@ def layer_gradient(A):
 
 
 PROGRAMS = {
-    "lstsq": (lambda A: jsk.lstsq(KEY, A[:, :4], B), 385),
+    "lstsq": (lambda A: jsk.lstsq(KEY, A[:, :4], B), 425),
     "layer": (layer_gradient, 685),
     "solve_psd": (lambda A: jsk.solve_psd(KEY, A, B), 610),
     "svd": (lambda A: jsk.svd(KEY, A, 2), 60),

@@ -66,7 +66,7 @@ def laplacian(side):
 
 def test_the_gradient_of_a_singular_solve_is_a_row_of_the_pseudoinverse():
     L, b = laplacian(24), random(576)
-    b, inverse = np.float32(b - b.mean()), np.linalg.pinv(L)
+    b, inverse = np.float32(b - b.mean()), np.linalg.pinv(L, 1e-10)
 
     def first(b):
         x = jsk.solve_psd(KEY, np.float32(L), b).x
