@@ -82,8 +82,10 @@ def test_the_gradient_in_a_constraint(weight, method):
     assert error(found[1], in_b) < 1e-4
 
 
-def test_a_gradient_that_rounding_hides_is_nan():
-    assert np.isnan(gradient_of_fit("cg")(*constrained(1e20, 77))[1]).all()
+@pytest.mark.parametrize("method", ["cg", "lsmr"])
+@pytest.mark.parametrize("weight", [1e15, 1e20])
+def test_a_gradient_that_rounding_hides_is_nan(weight, method):
+    assert np.isnan(gradient_of_fit(method)(*constrained(weight, 77))[1]).all()
 
 
 @pytest.mark.parametrize("form", FORMS)

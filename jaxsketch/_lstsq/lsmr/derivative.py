@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.numerics import abs2, norm, root
+from jaxsketch._base.numerics import abs2, epsilon, norm, root
 from jaxsketch._base.status import Status
 from jaxsketch._compiler.linear import Rules, linear
 from jaxsketch._compiler.rules import along, attach
@@ -21,6 +21,8 @@ from jaxsketch._lstsq.augmented import solve_augmented
 from jaxsketch._lstsq.data import Data, times
 from jaxsketch._lstsq.lsmr.fit import Fit, gram_inverse, has_full_rank
 from jaxsketch._operands.padding import rows_to_keep, wiped
+
+_DROWNING = 2e-3  # In 1/eps: the depth at which a derivative has about four digits left.
 
 
 @jax.tree_util.register_dataclass
@@ -59,8 +61,12 @@ class _Gram:
         return linear(_RULES, self, H)
 
     def augmented(self, F: Array, H: Array, wanted: Array) -> tuple[Array, Array]:
-        data, fixed = Data(self.A, None, self.ridge, self.weights), lax.stop_gradient(self)
-        return solve_augmented(data, self.scaling.unit, lambda H: _inverse(fixed, H), F, H, wanted)
+        """For heavy rows. NaN if they drown the others."""
+        data, G = Data(self.A, None, self.ridge, self.weights), lax.stop_gradient(self)
+        poison = jnp.where(G.goal.depth * epsilon(F.dtype) > _DROWNING, jnp.nan, 1)
+        return solve_augmented(
+            data, G.scaling.unit, lambda H: _inverse(G, H) * poison, F, H, wanted
+        )
 
     def weighted(self) -> Any:
         return self.A if self.weights is None else self.A.scaled(self.roots)
