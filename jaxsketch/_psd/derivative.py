@@ -64,9 +64,10 @@ def _is_singular(problem: Problem) -> Array:
     def probed() -> Array:
         z = problem.probes(1)
         image = problem.dot(z)
-        left = z - solve(_to_rounding(problem, True), image, probe=z).X
+        found = solve(_to_rounding(problem, True), image, probe=z)
         flat = units.NULL * product_epsilon(problem.A) * norm(image) / norm(z)
-        return units.is_null(problem.dot, left, flat)[0]
+        lost = units.is_null(problem.dot, z - found.X, flat)[0]  # So is a far smaller row.
+        return jnp.where(found.unlike, found.singular, lost)
 
     return when(problem.ridge == 0, probed, jnp.bool_(False))
 

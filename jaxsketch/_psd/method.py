@@ -63,7 +63,8 @@ class Outcome(NamedTuple):
     status: Array
     stable: Array  # Whether it met `tol`, or else went as far as rounding allows.
     flat: Array  # Whether it met a null vector.
-    unlike: Array  # Whether the rows had to be scaled.
+    unlike: Array  # Whether the rows had to be scaled,
+    singular: Array  # and if so, whether that showed a null vector or left room for one.
 
 
 def solve(
@@ -104,10 +105,11 @@ def solve(
     unlike = units.are_unlike(norms / unit) & jnp.isfinite(squares) & careful
     unscaled_budget = jnp.where(unlike, 0 if hasty else -(-budget // 4), budget)
     end = _iterate(problem, system, start, unscaled_budget, trace)
-    status, stable = end.status(system, budget), end.is_stable(system)
+    status, stable, singular = end.status(system, budget), end.is_stable(system), unlike
     if careful and not hasty:
         given = (system, start.X, end, terms, problem.probes, problem.ridge / unit, budget)
-        end, status = when(unlike, lambda: units.refined(*given, together), (end, status))
+        so_far = (end, status, singular)
+        end, status, singular = when(unlike, lambda: units.refined(*given, together), so_far)
         stable = status == Status.CONVERGED
 
     X, residual_norm = end.X / unit * scale, norm(end.R)
@@ -120,6 +122,7 @@ def solve(
         finite & (stable | (status == Status.CONVERGED)),
         (end.obstacle == Status.STALLED) | (unlike & (status == Status.STALLED)),
         unlike,
+        singular,
     )
 
 

@@ -151,8 +151,8 @@ def refined(
     ridge: Array,
     budget: Array,
     together: bool,
-) -> tuple[Progress, Array]:
-    """The progress after refinement, and its status.
+) -> tuple[Progress, Array, Array]:
+    """The progress after refinement, its status, and whether M may be singular.
 
     The solve began at `origin`, whose part in the null space stays. `terms` are what the errors
     in each entry of B are relative to. Taking the probes `together` saves passes over a dense
@@ -206,4 +206,5 @@ def refined(
     astray = jnp.where(null.is_whole, null.doubt * norm(change), norm(drift))
     met = (errors.max(0) <= ACCEPT * eps * root**0.5) & (astray <= eps**0.5 * norm(end.X))
     met &= norm(S * end.R) <= eps ** (1 / 3) * norm(S * terms)
-    return end, jnp.where(met, Status.CONVERGED, end.failure(budget))
+    singular = ~null.is_whole | (null.scaled != 0).any() | zero.any()
+    return end, jnp.where(met, Status.CONVERGED, end.failure(budget)), singular

@@ -59,6 +59,21 @@ def test_normal_equations_in_any_units(form):
     check()
 
 
+def test_the_gradient_in_a_matrix_in_any_units():
+    gradient = jax.jit(jax.grad(lambda M, b: jsk.solve_psd(KEY, M, b).x.sum()))
+
+    def peer(M, b):
+        return -np.outer(cholesky(M, np.ones_like(b)), cholesky(M, b))
+
+    @given(units(["one column", "all columns"]))
+    def check(spoilt):
+        X, y, _ = spoilt.system(200, 30)
+        M, b = np.float32(np.float64(X.T) @ X), np.float32(np.float64(X.T) @ y)
+        assert_rivals(gradient(M, b), peer, M, b)
+
+    check()
+
+
 def laplacian(side):
     path = np.diag(np.r_[1, np.full(side - 2, 2), 1]) - np.eye(side, k=1) - np.eye(side, k=-1)
     return np.kron(path, np.eye(side)) + np.kron(np.eye(side), path)
