@@ -23,6 +23,7 @@ from jaxsketch._sketches.streams import fixed_normal
 
 UNEVEN = 16  # The factor by which heavy rows may magnify the rounding errors of the others.
 _PROBES = 4  # They make a row look 5 times too small once in 300 times.
+_SAMPLE = 256  # Rows.
 _OCTAVES = 60  # Of a row's size, on either side of 1.
 
 
@@ -54,6 +55,24 @@ def unevenness(A: Rows, X: Array, scale: Array, rows: Array | None = None) -> Ar
     V = sizes.astype(A.dtype) * fixed_normal((len(X), _PROBES), A.dtype)
     logs, count, squares = A.sum_blocks(_term_sums, rows, V)
     return jnp.sqrt(divide(squares, count)) * jnp.exp(-divide(logs, count) / 2)
+
+
+def _sampled_logs(block: Operand, _: None, sizes: Array) -> tuple[Array, ...]:
+    stride = block.shape[0] // _SAMPLE | 1
+    rows = lax.slice_in_dim(block.todense(), 0, None, stride)
+    logs, count = _logs(abs2(rows * sizes).sum(1))
+    return stride * logs, stride * count, count
+
+
+def sampled_unevenness(A: Rows, X: Array, scale: Array) -> Array:
+    """That of a dense A, with no pass: `scale` gives the total, and a sample the typical row.
+
+    It is infinite if nearly all of the sample is zero.
+    """
+    sizes = divide(jnp.abs(X), norm(scale[:, None] * X)).max(1)
+    logs, count, seen = A.sum_blocks(_sampled_logs, None, sizes)
+    found = jnp.sqrt(abs2(scale * sizes).sum() / count) * jnp.exp(-logs / count / 2)
+    return jnp.where(seen < jnp.clip(count, 1, _SAMPLE / 16), jnp.inf, found)
 
 
 def _row_sizes(M: Array, units: Array) -> Array:

@@ -43,6 +43,15 @@ def test_a_weight_that_imposes_a_constraint(weight, row):
         assert_rivals(fit.x, qr_fit, *data)
 
 
+@pytest.mark.parametrize("weight", [1e6, 1e10, 1e14])
+def test_a_constraint_among_more_rows_than_are_sampled(weight):
+    A, b, weights = random((5000, 5), np.float32), random(5000, np.float32, 1), np.ones(5000, "f")
+    weights[77] = weight
+    fit = jsk.lstsq(KEY, A, b, weights=weights)
+    assert fit.converged
+    assert_rivals(fit.x, qr_fit, *weighted(A, b, weights))
+
+
 def test_a_constraint_beside_a_repeated_column_keeps_the_least_norm():
     A, b, weights = constrained(1e14, 77)
     fit = jsk.lstsq(KEY, np.c_[A[:, :4], A[:, 0]], b, weights=weights)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsketch._base.numerics import adjoint, divide, norm
 from jaxsketch._compiler.control import when
-from jaxsketch._linalg.balance import UNEVEN, column_units, unevenness
+from jaxsketch._linalg.balance import UNEVEN, column_units, sampled_unevenness, unevenness
 from jaxsketch._linalg.factor import Factor
 from jaxsketch._linalg.pivoted import factor_by_rows
 from jaxsketch._operands.protocol import Rows
@@ -22,7 +22,7 @@ def stiffness(A: Rows, P: Factor, X: Array, gain: Any) -> Array:
     """The factor by which heavy rows may magnify the error in X, unless `gain` makes it harmless.
 
     They do so either through the condition number, or by making some columns and their terms far
-    larger than the others. That bounds the factor, and mostly saves a pass over A. With no `gain`,
+    larger than the others. That bounds the factor, and mostly saves a look at A. With no `gain`,
     the bound is the result.
     """
     terms = P.scale[:, None] * jnp.abs(X)
@@ -31,7 +31,8 @@ def stiffness(A: Rows, P: Factor, X: Array, gain: Any) -> Array:
     bound = kappa * jnp.minimum(spread, P.scale.max() / P.scale.min())
 
     def measured() -> Array:
-        return jnp.fmin(bound, unevenness(A, X, P.scale))
+        measure = sampled_unevenness if A.storage.is_dense else unevenness
+        return jnp.fmin(bound, measure(A, X, P.scale))
 
     return when(gain is not None and bound * gain > UNEVEN, measured, bound)
 

@@ -70,7 +70,7 @@ def recover(
         stale = renew & ~last.settled & (setup.P.rounding != last.setup.P.rounding)
         iterate = jax.tree.map(lambda part: jnp.where(stale, 0, part), last.iterate)
         start = last._replace(setup=setup, iterate=problem.least_norm(setup, iterate, final))
-        active = going & (~last.settled | last.stiff | final) & ~setup.drowned
+        active = going & (~last.settled | (last.stiff & renew) | final) & ~setup.drowned
         return refine(plan, problem, B, limits, start, active, final), run
 
     run = jnp.int32(_QUICK if plan.is_direct else _FULL)

@@ -134,9 +134,10 @@ def refine(
         return end
     gain = jnp.where(sharp | thorough, setup.rate, 1)
     gain = jnp.where(thorough & plan.iterates, jnp.minimum(gain, finest), gain)
-    gain = jnp.where(active.any() & (end.steps < limits.max_steps).all(), gain, 0)
+    judged = active.any() | start.stiff  # That may have been only the bound of a quick run.
+    gain = jnp.where(judged & (end.steps < limits.max_steps).all(), gain, 0)
     stiff = problem.stiffness(setup, end.iterate, None if quick else gain) * gain > UNEVEN
-    return end._replace(stiff=jnp.where(active.any(), stiff, start.stiff))
+    return end._replace(stiff=stiff)
 
 
 def _correction(
