@@ -41,6 +41,11 @@ def column_units(A: Rows) -> Array:
     return binary_scale(jnp.exp(divide(*A.sum_blocks(_column_logs, None, dense=True))))
 
 
+def _entry_sizes(X: Array, scale: Array) -> Array:
+    """The largest in each row of X, once the terms of each product A x have unit norm in all."""
+    return divide(jnp.abs(X), norm(scale[:, None] * X)).max(1)
+
+
 def _term_sums(block: Operand, rows: Array | None, V: Array) -> tuple[Array, ...]:
     squares = abs2(block.dot(V) if rows is None else rows * block.dot(V)).sum(1)
     return *_logs(squares), squares.sum()
@@ -51,8 +56,7 @@ def unevenness(A: Rows, X: Array, scale: Array, rows: Array | None = None) -> Ar
 
     `scale` holds the norms of the columns, and `rows` a column of factors for the rows.
     """
-    sizes = divide(jnp.abs(X), norm(scale[:, None] * X)).max(1, keepdims=True)
-    V = sizes.astype(A.dtype) * fixed_normal((len(X), _PROBES), A.dtype)
+    V = _entry_sizes(X, scale)[:, None].astype(A.dtype) * fixed_normal((len(X), _PROBES), A.dtype)
     logs, count, squares = A.sum_blocks(_term_sums, rows, V)
     return jnp.sqrt(divide(squares, count)) * jnp.exp(-divide(logs, count) / 2)
 
@@ -69,7 +73,7 @@ def sampled_unevenness(A: Rows, X: Array, scale: Array) -> Array:
 
     It is infinite if nearly all of the sample is zero.
     """
-    sizes = divide(jnp.abs(X), norm(scale[:, None] * X)).max(1)
+    sizes = _entry_sizes(X, scale)
     logs, count, seen = A.sum_blocks(_sampled_logs, None, sizes)
     found = jnp.sqrt(abs2(scale * sizes).sum() / count) * jnp.exp(-logs / count / 2)
     return jnp.where(seen < jnp.clip(count, 1, _SAMPLE / 16), jnp.inf, found)

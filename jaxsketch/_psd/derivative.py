@@ -66,7 +66,8 @@ def _is_singular(problem: Problem) -> Array:
         image = problem.dot(z)
         found = solve(_to_rounding(problem, True), image, probe=z)
         flat = units.NULL * product_epsilon(problem.A) * norm(image) / norm(z)
-        lost = units.is_null(problem.dot, z - found.X, flat)[0]  # So is a far smaller row.
+        lost = units.is_null(problem.dot, z - found.X, flat)[0]
+        # Where rows are unlike, that test would take a small one for a null vector.
         return jnp.where(found.unlike, found.singular, lost)
 
     return when(problem.ridge == 0, probed, jnp.bool_(False))
