@@ -19,8 +19,8 @@ from sklearn.datasets import load_sample_images
 from tqdm import tqdm
 
 import jaxsketch as jsk
-from experiments.benchmarks.layers import by_hand
 from experiments.harness import data, plots
+from experiments.harness.by_hand import by_hand
 from experiments.harness.cli import launch
 from experiments.harness.run import Run
 from experiments.harness.timing import timed

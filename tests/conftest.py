@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -32,6 +33,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as users do, which is slow")
+    parser.addoption("--as-tpu", action="store_true", help="run the routes that a TPU would take")
 
 
 def pytest_configure(config):
@@ -56,6 +58,14 @@ def _release_compiled_programs():
     """Thousands of live programs would use up the memory maps that Linux gives a process."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _routes(request):
+    from jaxsketch._compiler.machines import TPU, traced_for
+
+    with traced_for(TPU) if request.config.getoption("--as-tpu") else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture

@@ -4,26 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
 
 import jaxsketch as jsk
 from experiments.benchmarks.contest import Compiled, Contest
 from experiments.harness import data
+from experiments.harness.by_hand import by_hand
 
 BY_HAND = "Cholesky"
 ONE_SOLVE = "one ridge"
 _QUERIES = 75
-
-
-def by_hand(A: Array, B: Array, ridge: Any) -> Array:
-    n, d = A.shape
-    if n < d:
-        return A.T @ cho_solve(cho_factor(A @ A.T + ridge * jnp.eye(n, dtype=A.dtype)), B)
-    return cho_solve(cho_factor(A.T @ A + ridge * jnp.eye(d, dtype=A.dtype)), A.T @ B)
 
 
 def _distance(result: Any, expected: Any) -> float:

@@ -3,6 +3,7 @@
 On a CPU, jaxlib shares out a batch of matrices among the threads of the pool that the call itself
 runs in, and waits. As many such calls at once as there are threads wait for ever. So under vmap
 these functions hand LAPACK one matrix at a time; an accelerator still gets the whole batch.
+A TPU has no LAPACK, and gets the loops of `looped` for the dearest to compile.
 Only `inverse` and `inverse_root` have derivatives.
 """
 
@@ -16,13 +17,16 @@ from jax.interpreters import mlir
 from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._base.numerics import adjoint
+from jaxsketch._compiler import looped, machines
 from jaxsketch._compiler.primitives import batch_first, over_batch, primitive
+from jaxsketch._compiler.program import arithmetic
 from jaxsketch._compiler.rules import attach
 from jaxsketch._compiler.xla import identity
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+@arithmetic()
 def _over_batch(*args: Array, function: Callable[..., Any], in_turn: bool = False) -> Any:
     return over_batch(function, args[0].ndim - 2, *args, in_turn=in_turn)
 
@@ -32,9 +36,15 @@ def _batched(args: Any, axes: Any, *, function: Callable[..., Any]) -> Any:
     return results, [0] * len(results)
 
 
+def _lower(_: machines.Machine, ctx: Any, *args: Any, function: Callable[..., Any]) -> Any:
+    on_cpu = "cpu" in (ctx.platforms or ctx.module_context.platforms)
+    lower = mlir.lower_fun(_over_batch, multiple_results=True)
+    return lower(ctx, *args, function=function, in_turn=on_cpu)
+
+
 factorisation_p = primitive("factorisation", _over_batch, _batched)
-factorisation_p.def_impl(_in_turn := functools.partial(_over_batch, in_turn=True))
-mlir.register_lowering(factorisation_p, mlir.lower_fun(_in_turn, multiple_results=True), "cpu")
+factorisation_p.def_impl(functools.partial(_over_batch, in_turn=True))
+machines.register_lowering(factorisation_p, _lower)
 
 
 def one_at_a_time(function: F) -> F:
@@ -56,14 +66,14 @@ def _finite(M: Array) -> Array:
 @one_at_a_time
 def qr(M: Array) -> tuple[Array, Array]:
     """The thin Q and R."""
-    Q, R = jnp.linalg.qr(M)
+    Q, R = looped.qr(M) if machines.home().unrolls else jnp.linalg.qr(M)
     return Q, R
 
 
 @one_at_a_time
 def triangle(M: Array) -> Array:
     """The R of a QR."""
-    return jnp.linalg.qr(M, mode="r")
+    return looped.triangle(M) if machines.home().unrolls else jnp.linalg.qr(M, mode="r")
 
 
 @one_at_a_time
@@ -75,6 +85,8 @@ def triangular_inverse(R: Array) -> Array:
 @one_at_a_time
 def svd(M: Array) -> tuple[Array, Array, Array]:
     """The thin M = U diag(s) Vᴴ, as (U, s, V). Entries that are not finite count as zero."""
+    if machines.home().unrolls:
+        return looped.svd(_finite(M))
     U, s, Vh = jnp.linalg.svd(_finite(M), full_matrices=False)
     return U, s, adjoint(Vh)
 
@@ -82,12 +94,16 @@ def svd(M: Array) -> tuple[Array, Array, Array]:
 @one_at_a_time
 def singular_values(M: Array) -> Array:
     """The s of `svd`."""
+    if machines.home().unrolls:
+        return looped.svd(_finite(M))[1]
     return jnp.linalg.svd(_finite(M), compute_uv=False)
 
 
 @one_at_a_time
 def eigh(M: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and their vectors. Entries that are not finite count as zero."""
+    if machines.home().unrolls:
+        return looped.eigh(_finite(M))
     values, vectors = jnp.linalg.eigh(_finite(M), symmetrize_input=False)
     return values, vectors
 
@@ -106,9 +122,15 @@ def inverse(M: Array) -> Array:
 def shifted_inverse_root(G: Array, shift: Array) -> Array:
     """`inverse_root` of G + shift·I. A batch of shifts shares G, and forms one sum at a time."""
     # LAPACK's arrays are the transposes of ours, so working on those saves two copies.
-    eye = identity(len(G), G.dtype)
-    lower = lax.linalg.cholesky_p.bind(G.T + shift.astype(G.dtype) * eye)
-    return solve_triangular(lower, eye, lower=True).T
+    transposed = G.T + shift.astype(G.dtype) * identity(len(G), G.dtype)
+    if machines.home().unrolls:
+        return looped.inverse_root(transposed.T, lambda block: _from_transposed(block.T))
+    return _from_transposed(transposed)
+
+
+def _from_transposed(G: Array) -> Array:
+    lower = lax.linalg.cholesky_p.bind(G)
+    return solve_triangular(lower, identity(len(G), G.dtype), lower=True).T
 
 
 def inverse_root(G: Array) -> Array:

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 class Chip(NamedTuple):
-    """An accelerator's published peak figures. We have timed none."""
+    """What an accelerator is said to do. We have timed none."""
 
     bandwidth: float  # Of its memory, in bytes per nanosecond.
     multiply_adds: float  # Per nanosecond, in matrix products at the full precision of float32.
@@ -34,10 +34,11 @@ class Chip(NamedTuple):
         return self.granule / self.bandwidth
 
 
-# Google's TPU v5e: 819 GB/s, and 197 TFLOP/s in bfloat16, of which a float32 product takes six
-# passes. Arrays lie in tiles of 8×128 numbers.
-TPU_V5E = Chip(819, 197e3 / 2 / 6, 8 * 128 * 4)
-# NVIDIA's A100 80 GB SXM: 2,039 GB/s, and 19.5 TFLOP/s in float32. It reads sectors of 32 bytes.
+# Google's TPU v5e, by its compiler's estimates for a thin product and for a Gram matrix. It gives
+# none for a gather, but arrays lie in tiles of 8×128 numbers.
+TPU_V5E = Chip(500, 15e3, 8 * 128 * 4)
+# NVIDIA's A100 80 GB SXM at its peak: 2,039 GB/s, and 19.5 TFLOP/s in float32.
+# It reads sectors of 32 bytes.
 A100 = Chip(2039, 19.5e3 / 2, 32)
 
 
@@ -47,11 +48,13 @@ class Machine(NamedTuple):
     chip: Chip | None = None
     room: int = 1  # The size of its tiles, as a multiple of one that suits a CPU's cache.
     kernels: bool = False  # Whether our native ones may run.
+    unrolls: bool = False  # Whether each product and factorisation becomes code of its own.
 
 
 CPU, EXPORTED_CPU = Machine(kernels=True), Machine()
-# A tile of 128 MB takes either chip 60 µs or more to read, which outweighs a trip round a loop.
-TPU, GPU = Machine(TPU_V5E, 16), Machine(A100, 16)
+# A GPU takes 60 µs to read a tile of 128 MB, which outweighs a trip round a loop. A tile of 16 MB
+# stays in a TPU's fast memory, and its products compile four times as fast as those of all of A.
+TPU, GPU = Machine(TPU_V5E, 2, unrolls=True), Machine(A100, 16)
 _MACHINES = (CPU, EXPORTED_CPU, TPU, GPU)
 
 # The machine that code is being traced for, if that is settled. It is part of jit's cache key.
@@ -64,7 +67,7 @@ def home() -> Machine:
 
 
 def traced_for(machine: Machine) -> Any:
-    """A context in which every choice is that of this machine."""
+    """A context in which every choice is that of this machine, wherever the program then runs."""
     return _target(machine)
 
 
@@ -74,6 +77,7 @@ def register_lowering(primitive: Primitive, rule: Callable[..., Any]) -> None:
     def lower(machine: Machine, ctx: Any, *args: Any, **params: Any) -> Any:
         if machine is CPU and ctx.module_context.lowering_parameters.for_export:
             machine = EXPORTED_CPU
+        machine = _target.value or machine
         with traced_for(machine):
             return rule(machine, ctx, *args, **params)
 

@@ -1,6 +1,7 @@
 """A loop over tiles of rows, which bounds memory and keeps the work in cache."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._compiler.layout import LANES, as_stored, is_by_columns
 from jaxsketch._compiler.machines import Machine, by_platform
 from jaxsketch._compiler.program import arithmetic, current_precision
 
@@ -19,6 +21,7 @@ Tiling = Callable[[Machine], int]  # The rows in a tile.
 TILE_BYTES = 2**23  # Stays in a CPU's last-level cache, yet is worth splitting over threads.
 _MIN_ROWS = 8
 _MIN_GRAM_ROWS = 2048  # Fewer, and adding up the d×d results costs as much as making them.
+_QUICK_TO_COMPILE = 512  # Rows. A TPU's code for a product grows with them, up to some thousands.
 
 
 class Mergeable:
@@ -41,7 +44,12 @@ def tile_size(rows: int, most: int, multiple: int = 1) -> int:
 
 def tiling(rows: int, most: float, *, least: int = 1, multiple: int = 1) -> Tiling:
     """`tile_size` on each machine, where `most` is what suits a CPU."""
-    return lambda machine: tile_size(rows, max(int(most * machine.room), least), multiple)
+
+    def size(machine: Machine) -> int:
+        aligned = math.lcm(multiple, LANES) if machine.unrolls else multiple
+        return tile_size(rows, max(int(most * machine.room), least), aligned)
+
+    return size
 
 
 def dense_tiling(
@@ -50,18 +58,30 @@ def dense_tiling(
     multiple: int,
     *,
     gram: bool = False,
+    rare: bool = False,
     least: int = 1,
     share: bool = False,
 ) -> Tiling:
     """For the rows of a dense matrix; `gram` if each tile gives a Gram matrix.
 
     A pass may make several copies of a tile, so a device's `share` of a matrix is never just one.
+    A `rare` pass gets tiles that are quick to compile.
     """
     rows, width = shape
     most, floor = TILE_BYTES / (width * dtype.itemsize), _MIN_GRAM_ROWS if gram else _MIN_ROWS
     usual = tiling(rows, most, least=max(least, floor), multiple=multiple)
     cap = tile_size(rows, max(rows // 8, width, least, 2 * multiple), multiple) if share else rows
-    return lambda machine: min(usual(machine), cap)
+    small = tile_size(rows, max(_QUICK_TO_COMPILE, width), multiple) if rare else rows
+    return lambda machine: min(usual(machine), cap, small if machine.unrolls else rows)
+
+
+def indexed_tiling(block: Array) -> Tiling:
+    """For a gather or a scatter of rows. A TPU first copies a matrix that it stores by columns."""
+    n, k = block.shape
+    padded = max(k + -k % LANES, 1)
+    most = max(n * k // 16, TILE_BYTES // block.dtype.itemsize) // padded
+    size = tile_size(n, most, LANES) if k > 1 and is_by_columns(block.shape) else n
+    return lambda machine: size if machine.unrolls else n
 
 
 def take_rows(block: Array, rows: Array) -> Array:
@@ -119,10 +139,16 @@ def _fold(loop: _Loop, total: T, shared: Any, arrays: Any, shift: Array | None) 
         start = offset if even or on_grid else jnp.minimum(offset, length - size)
         rows = start + jnp.arange(size, dtype=jnp.int32)
 
-        def sliced(array: Array) -> Array:
+        def sliced(array: Array, start: Array = start) -> Array:
             if array.dtype == jnp.bfloat16:  # Else XLA widens all of it, ahead of the loop.
                 array = lax.optimization_barrier((array, start))[0]
-            return lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
+            tile = lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
+            return as_stored(tile, array.shape)
+
+        def overhanging(array: Array) -> Array:
+            nearest = jnp.clip(start, 0, length - size)
+            padded = jnp.pad(sliced(array, nearest), ((size, size), (0, 0)))
+            return lax.dynamic_slice_in_dim(padded, size + start - nearest, size)
 
         def cut(array: Array) -> Array:
             if even:
@@ -133,8 +159,7 @@ def _fold(loop: _Loop, total: T, shared: Any, arrays: Any, shift: Array | None) 
                 return lax.select(new, tile, jnp.zeros_like(tile))
             if length < size:
                 return take_rows(array, rows)
-            inside = (start >= 0) & (start <= length - size)
-            return lax.cond(inside, sliced, lambda array: take_rows(array, rows), array)
+            return lax.cond((start < 0) | (start > length - size), overhanging, sliced, array)
 
         return step(total, shared, jax.tree.map(cut, arrays), start), None
 
@@ -182,6 +207,28 @@ def sum_tiles(
 
     shapes = jax.eval_shape(traced_once, jax.tree.map(blank, arrays), np.int32(0), shared)
     return fold_tiles(step, jax.tree.map(jnp.zeros_like, shapes), shared, arrays, size, axis)
+
+
+def take_in_tiles(block: Array, rows: Array) -> Array:
+    """`take_rows`, for a block that is too large to copy."""
+    return sum_tiles(
+        lambda tile, at, rows: take_rows(tile, rows - at), block, rows, indexed_tiling(block)
+    )
+
+
+def times_square(A: Array, W: Array) -> Array:
+    """A @ W, with no derivative. In tiles, a TPU compiles it in a seventh of the time."""
+
+    def in_tiles(size: int) -> Array:
+        def one(i: Array, total: Array) -> Array:
+            start = jnp.minimum(i * size, len(A) - size)
+            tile = lax.dynamic_slice_in_dim(A, start, size) @ W
+            return lax.dynamic_update_slice_in_dim(total, tile, start, 0)
+
+        return A @ W if size >= len(A) else lax.fori_loop(0, -(-len(A) // size), one, A)
+
+    size = max(_QUICK_TO_COMPILE, 2**19 // len(W))
+    return by_platform(lambda machine: min(size, len(A)) if machine.unrolls else len(A), in_tiles)
 
 
 def sum_over_starts(term: Callable[[Any], T], length: int, size: int) -> T:

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsketch._compiler.machines import by_platform
+
 T = TypeVar("T")
+
+
+def _flattening(usual: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """To flatten a matrix, a TPU has code for each row: a minute's compiling for 100,000×60."""
+    return by_platform(lambda machine: otherwise if machine.unrolls else usual, lambda run: run())
 
 
 def keep_row_major(M: Array) -> Array:
@@ -17,7 +24,7 @@ def keep_row_major(M: Array) -> Array:
     A scatter into a column-major array is over ten times slower. A barrier on the 2-D
     array does not stop the spread; one on the flattened array does.
     """
-    return lax.optimization_barrier(M.reshape(-1)).reshape(M.shape)
+    return _flattening(lambda: lax.optimization_barrier(M.reshape(-1)).reshape(M.shape), lambda: M)
 
 
 @jax.jit
@@ -70,4 +77,7 @@ def identity(d: int, dtype: Any) -> Array:
 
 def diagonal(M: Array) -> Array:
     """The real diagonal as a slice, which fuses; `jnp.diag` is a gather, which does not."""
-    return lax.slice(M.reshape(-1), (0,), (M.size,), (len(M) + 1,)).real
+    return _flattening(
+        lambda: lax.slice(M.reshape(-1), (0,), (M.size,), (len(M) + 1,)).real,
+        lambda: jnp.where(jnp.eye(len(M), dtype=bool), M.real, 0).sum(0),
+    )

@@ -17,7 +17,7 @@ from jaxsketch._base import checks
 from jaxsketch._base.transfers import own_transfers
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.control import is_traced
-from jaxsketch._compiler.machines import CPU, TPU, Machine, by_platform, later_p, traced_for
+from jaxsketch._compiler.machines import CPU, TPU, Machine, by_platform, home, later_p, traced_for
 from jaxsketch._compiler.program import as_pytree
 
 T = TypeVar("T")
@@ -66,7 +66,7 @@ def monte_carlo(
         trial, key = jax.device_put((trial, key), NamedSharding(mesh, PartitionSpec()))
     # Outside a trace, there is no other platform to prepare for.
     known = jax.default_backend() == "cpu" and not _is_in_a_trace() and not is_traced((trial, key))
-    with traced_for(CPU) if known else contextlib.nullcontext():
+    with traced_for(home()) if known else contextlib.nullcontext():
         return _run(trial, key, trials, batch_size, mesh)
 
 

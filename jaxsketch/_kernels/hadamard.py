@@ -12,6 +12,7 @@ from jaxsketch._compiler.tiles import TILE_BYTES, fold_grid
 from jaxsketch._kernels.dispatch import kernel
 from jaxsketch._kernels.threefry import indices, signs, to_sign
 
+_PARTS = 12  # A TPU holds three copies of a tile, which should fit in a quarter of the operand.
 _RADIX_BITS = 4  # Products with 16×16 matrices beat butterflies, which wait on memory.
 
 
@@ -59,8 +60,11 @@ def sampled_hadamard(
 
     def tile(machine: Machine) -> int:
         """An accelerator has no cache to stay in, and starves on small tiles."""
-        most = min(machine.room * TILE_BYTES // row_bytes, 2 * len(block) - 1)
-        return max(size, 1 << max(most.bit_length() - 1, 0)) if machine.chip else size
+        if machine.chip is None:
+            return size
+        least = min(size, len(block) // _PARTS) if machine.unrolls else size
+        most = min(max(machine.room * TILE_BYTES // row_bytes, least), 2 * len(block) - 1)
+        return 1 << max(most.bit_length() - 1, 0)
 
     def in_tiles(size: int) -> Array:
         return fold_grid(_add_block, zeros, shared, block, size, None if aligned else start % size)

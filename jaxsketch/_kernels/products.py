@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch._base.numerics import abs2, adjoint
+from jaxsketch._compiler.layout import in_place
+from jaxsketch._compiler.machines import Machine, home
 from jaxsketch._compiler.tiles import dense_tiling, sum_tiles
 from jaxsketch._kernels.dispatch import kernel
 
@@ -18,11 +20,29 @@ _WORTH_A_COPY = 2**13  # Entries of A.
 THIN = 24  # Columns up to which a fused pass beats two matrix products.
 
 
+def _on_matrix_unit(product: Callable[[Array, Array], Array], A: Array, X: Array) -> Array:
+    """`product(A, X)`. On a TPU, X is widened to a multiple of 8 columns, which costs nothing.
+
+    One column would go to the vector unit, and take half as long again. Also, a product takes
+    seconds to compile unless it equals another, so nothing may be fused into it.
+    """
+    if not home().unrolls or A.shape[1] < _PANEL:
+        return product(A, X)
+    wide = lax.optimization_barrier(jnp.pad(X, ((0, 0), (0, -X.shape[1] % 8))))
+    return lax.optimization_barrier(product(A, wide))[:, : X.shape[1]]
+
+
 def adjoint_times(A: Array, Y: Array) -> Array:
     """Aᴴ Y, as (Yᴴ A)ᴴ. Unless barriers stop it, XLA turns that back into the slow form."""
-    if Y.shape[1] == 1 or Y.shape[1] >= A.shape[1] or A.size < _WORTH_A_COPY:
+    if Y.shape[1] == 1 or Y.shape[1] >= A.shape[1] or A.size < _WORTH_A_COPY or home().unrolls:
         return adjoint(adjoint(Y) @ A)
     return adjoint(lax.optimization_barrier(lax.optimization_barrier(adjoint(Y)) @ A))
+
+
+@kernel(fits=lambda *_: False, linear=(0, 1), shares=True)  # A twin alone, which knows its machine.
+def large_product(A: Array, X: Array, *, flipped: bool) -> Array:
+    """A X, or if `flipped` Aᴴ X."""
+    return _on_matrix_unit(adjoint_times if flipped else jnp.matmul, *in_place(A, X))
 
 
 def _run_length(rows: int, k: int) -> int | None:
@@ -40,8 +60,8 @@ def _run_length(rows: int, k: int) -> int | None:
 def _in_runs(A: Array, Y: Array) -> Array:
     n, k = Y.shape
     run = _run_length(n, k) or max(RUN, 4 * k)
-    if run >= n:
-        return adjoint_times(A, Y)
+    if run >= n or home().unrolls:  # There a tile is a run: a reshape would copy A.
+        return _on_matrix_unit(adjoint_times, A, Y)
     A, Y = (jnp.pad(M, ((0, -n % run), (0, 0))).reshape(-1, run, M.shape[1]) for M in (A, Y))
     Y = Y.conj().swapaxes(1, 2)
     return adjoint(((Y if k == 1 else lax.optimization_barrier(Y)) @ A).sum(0))
@@ -50,7 +70,7 @@ def _in_runs(A: Array, Y: Array) -> Array:
 def _in_tiles(term: Callable[..., T], A: Array, B: Any, X: Any) -> T:
     """Cutting a tile copies it, so all the rows go at once if they can be cut into runs."""
     n, k = len(A), 1 if B is None else B.shape[1]
-    size = n if _run_length(n, k) else dense_tiling(A.shape, A.dtype, RUN)
+    size = n if _run_length(n, k) and not home().unrolls else dense_tiling(A.shape, A.dtype, RUN)
     return sum_tiles(lambda tiles, _, X: term(*tiles, X), (A, B), X, size)
 
 
@@ -67,6 +87,7 @@ def careful_adjoint_times(A: Array, Y: Array) -> Array:
 @kernel(fits=_is_thin, shares=True)
 def gram_times(A: Array, X: Array) -> Array:
     """Aᴴ A X."""
+    A, X = in_place(A, X)
     return adjoint_times(A, A @ X)
 
 
@@ -75,15 +96,15 @@ def gradient(A: Array, B: Array, X: Array) -> tuple[Array, Array]:
     """Aᴴ R, summed in short runs, and the squared column norms of R = B − A X."""
 
     def term(A: Array, B: Array, X: Array) -> tuple[Array, Array]:
-        R = B - A @ X
+        R = B - _on_matrix_unit(jnp.matmul, A, X)
         return _in_runs(A, R), abs2(R).sum(0)
 
     return _in_tiles(term, A, B, X)
 
 
-def panel_count(d: int) -> int:
-    """How many panels the twin of `gram` cuts d columns into."""
-    return min(max(d // _PANEL, 1), 4)
+def panel_count(d: int, machine: Machine) -> int:
+    """How many panels the twin of `gram` cuts d columns into. A TPU copies a tile to cut it."""
+    return min(max(d // (4 * _PANEL if machine.unrolls else _PANEL), 1), 4)
 
 
 @kernel()
@@ -98,7 +119,7 @@ def gram(A: Array, *, flipped: bool) -> Array:
 def _by_panels(A: Array) -> Array:
     """XLA has no symmetric product, so we multiply only the panels we need."""
     d = A.shape[1]
-    width = -(-d // panel_count(d))
+    width = -(-d // panel_count(d, home()))
     if width == d:
         return adjoint(A) @ A
     panels = [

@@ -1,6 +1,8 @@
 """The sums of rotated tiles behind `shifted_sign`. No form of them needs a scatter."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base.numerics import real_dtype
-from jaxsketch._compiler.machines import by_platform
+from jaxsketch._compiler.machines import Machine, by_platform
 from jaxsketch._compiler.tiles import fold_grid, take_rows
 from jaxsketch._compiler.xla import stored
 from jaxsketch._kernels.dispatch import kernel
@@ -52,22 +54,25 @@ def shifted_sums(block: Array, bits: Array, offsets: Array, start: Array, *, m: 
     `block` begins at row `start`. A stage's `offsets` begin at the tile that holds that row, and
     its `bits` at the multiple of 32 at or before it. Both run on past the block's end.
     """
-    return by_platform(
-        lambda machine: _ACCELERATOR_STEP if machine.chip else _CPU_STEP,
-        functools.partial(_in_steps, block, bits, offsets, start, m),
-    )
-
-
-def _in_steps(block: Array, bits: Array, offsets: Array, start: Array, m: int, least: int) -> Array:
     sizes, k = stages(m, len(bits))[1], block.shape[1]
-    if k >= _WIDE:
-        sums = _by_rows(block, bits, offsets, start, sizes, least)
-    else:
+
+    def route(machine: Machine) -> tuple[Callable[..., Array], int]:
+        """A TPU may have to copy `block` to gather from it."""
+        run = _by_slices if machine.unrolls else _by_rows if k >= _WIDE else _by_tiles
+        return run, _ACCELERATOR_STEP if machine.chip else _CPU_STEP
+
+    def by_stage(choice: tuple[Callable[..., Array], int]) -> Array:
+        run, least = choice
+        if run is _by_rows:
+            return run(block, bits, offsets, start, sizes, least)
         sums = jnp.zeros_like(block, shape=(len(sizes), int(sizes.max()), k))
         for size in map(int, np.unique(sizes)):
-            own = _by_tiles(block, bits, offsets, start, size, least)
+            own = run(block, bits, offsets, start, size, least)
             own = jnp.pad(own, ((0, 0), (0, sums.shape[1] - size), (0, 0)))
             sums = jnp.where(sizes[..., None] == size, own, sums)
+        return sums * len(bits) ** -0.5
+
+    sums = by_platform(route, by_stage)
     used = np.arange(sums.shape[1]) < sizes
     sums = sums.reshape(used.size, k)
     return sums if used.all() else sums[np.flatnonzero(used).astype(np.int32)]
@@ -94,31 +99,66 @@ def _by_rows(
     return lax.scan(add_tiles, total, indices(-(-tiles // (together * lanes))))[0].sum(0)
 
 
+def _fold_signed(
+    add: Callable[..., Any],
+    total: Any,
+    block: Array,
+    draws: tuple[Array, ...],
+    size: int,
+    group: int,
+) -> Any:
+    """`total = add(total, rows, their signs, their tiles' offsets)` on each `group` of tiles."""
+    bits, offsets, start = draws
+    margin = group * size // 32 + 2  # In words.
+    shared = (
+        jnp.pad(bits, ((0, 0), (margin, margin))),
+        jnp.pad(offsets, ((0, 0), (0, group))),
+        start,
+    )
+
+    def step(total: Any, shared: tuple[Array, ...], rows: Array, first: Array) -> Any:
+        bits, offsets, start = shared
+        at = first + (start & 31)
+        words = lax.dynamic_slice_in_dim(bits, (at >> 5) + margin, margin, 1)
+        signs = to_sign(words[..., None] >> np.arange(32, dtype=np.uint32), real_dtype(rows.dtype))
+        signs = lax.dynamic_slice_in_dim(
+            stored(signs).reshape(len(bits), -1), at & 31, len(rows), 1
+        )
+        turns = lax.dynamic_slice_in_dim(offsets, (first + start % size) // size, group, 1)
+        return add(total, rows, signs[..., None], turns)
+
+    return fold_grid(step, total, shared, block, group * size, start % size)
+
+
 def _by_tiles(
     block: Array, bits: Array, offsets: Array, start: Array, size: int, least: int
 ) -> Array:
     """As if every stage had this size. A rotation is a slice of the tile laid twice end to end."""
     count, k = len(bits), block.shape[1]
     group = min(-(-least // (size * max(k, 1))), offsets.shape[1])
-    margin = group * size // 32 + 2  # In words.
-    bits, offsets = (
-        jnp.pad(bits, ((0, 0), (margin, margin))),
-        jnp.pad(offsets, ((0, 0), (0, group))),
-    )
-    rotated = functools.partial(lax.dynamic_slice_in_dim, slice_size=size)
+    rotated = jax.vmap(jax.vmap(functools.partial(lax.dynamic_slice_in_dim, slice_size=size)))
 
-    def add_tiles(total: Array, shared: tuple[Array, ...], rows: Array, first: Array) -> Array:
-        bits, offsets, start = shared
-        at = first + (start & 31)
-        words = lax.dynamic_slice_in_dim(bits, (at >> 5) + margin, margin, 1)
-        signs = to_sign(words[..., None] >> np.arange(32, dtype=np.uint32), real_dtype(rows.dtype))
-        signs = lax.dynamic_slice_in_dim(stored(signs).reshape(count, -1), at & 31, len(rows), 1)
-        tiles = (signs[..., None] * rows).reshape(count, group, 1, size, k)
+    def add(total: Array, rows: Array, signs: Array, turns: Array) -> Array:
+        tiles = (signs * rows).reshape(count, group, 1, size, k)
         twice = stored(jnp.broadcast_to(tiles, (count, group, 2, size, k)))
-        turns = lax.dynamic_slice_in_dim(offsets, (first + start % size) // size, group, 1)
-        tiles = jax.vmap(jax.vmap(rotated))(twice.reshape(count, group, 2 * size, k), size - turns)
-        return total + tiles.sum(1)
+        return total + rotated(twice.reshape(count, group, 2 * size, k), size - turns).sum(1)
 
     zeros = jnp.zeros_like(block, shape=(count, size, k))
-    shared = (bits, offsets, start)
-    return fold_grid(add_tiles, zeros, shared, block, group * size, start % size) * count**-0.5
+    return _fold_signed(add, zeros, block, (bits, offsets, start), size, group)
+
+
+def _by_slices(block: Array, bits: Array, offsets: Array, start: Array, size: int, _: int) -> Array:
+    """Likewise. Each tile is added at its offset into a total twice as long, which then wraps."""
+
+    def add(totals: list[Array], rows: Array, signs: Array, turns: Array) -> list[Array]:
+        def add_at(total: Array, sign: Array, at: Array) -> Array:
+            part = lax.dynamic_slice_in_dim(total, at, size, allow_negative_indices=False)
+            return lax.dynamic_update_slice_in_dim(
+                total, part + sign * rows, at, 0, allow_negative_indices=False
+            )
+
+        return list(map(add_at, totals, signs, turns[:, 0]))
+
+    zeros = [jnp.zeros_like(block, shape=(2 * size, block.shape[1]))] * len(bits)
+    totals = jnp.stack(_fold_signed(add, zeros, block, (bits, offsets, start), size, 1))
+    return totals[:, :size] + totals[:, size:]

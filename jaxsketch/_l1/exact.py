@@ -16,8 +16,8 @@ from jaxsketch._compiler.tiles import take_rows
 from jaxsketch._l1 import simplex
 from jaxsketch._l1.interior_point import Fit, pinball, row_gaps
 from jaxsketch._l1.pooling import fit_pooled
-from jaxsketch._l1.selection import weighted_threshold
 from jaxsketch._linalg.basis import Basis
+from jaxsketch._linalg.selection import weighted_threshold
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 

@@ -15,7 +15,7 @@ from jaxsketch._base.numerics import divide, epsilon
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.control import select
 from jaxsketch._kernels import threefry
-from jaxsketch._l1.selection import weighted_threshold
+from jaxsketch._linalg.selection import weighted_threshold
 from jaxsketch._operands.dense import Dense
 
 

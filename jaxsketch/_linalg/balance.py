@@ -14,6 +14,8 @@ from jax import Array, lax
 
 from jaxsketch._base.numerics import abs2, binary_scale, divide, norm
 from jaxsketch._compiler.control import select, when
+from jaxsketch._compiler.layout import as_stored
+from jaxsketch._compiler.machines import by_platform
 from jaxsketch._linalg.factor import Factor
 from jaxsketch._linalg.resolve import resolve
 from jaxsketch._operands.dense import Dense
@@ -62,10 +64,13 @@ def unevenness(A: Rows, X: Array, scale: Array, rows: Array | None = None) -> Ar
 
 
 def _sampled_logs(block: Operand, _: None, sizes: Array) -> tuple[Array, ...]:
-    stride = block.shape[0] // _SAMPLE | 1
-    rows = lax.slice_in_dim(block.todense(), 0, None, stride)
-    logs, count = _logs(abs2(rows * sizes).sum(1))
-    return stride * logs, stride * count, count
+    def of_every(stride: int) -> tuple[Array, ...]:
+        rows = lax.slice_in_dim(as_stored(block.todense(), block.shape), 0, None, stride)
+        logs, count = _logs(abs2(rows * sizes).sum(1))
+        return stride * logs, stride * count, count
+
+    # A TPU reads all that a slice strides over, and may run out of fast memory to hold it.
+    return by_platform(lambda m: 1 if m.unrolls else block.shape[0] // _SAMPLE | 1, of_every)
 
 
 def sampled_unevenness(A: Rows, X: Array, scale: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxsketch._compiler.xla import diagonal, identity, keep_row_major, short_su
 from jaxsketch._kernels import products
 from jaxsketch._kernels.cholesky import inverse_factor
 from jaxsketch._operands.dense import Dense
-from jaxsketch._operands.protocol import Operand
+from jaxsketch._operands.protocol import Operand, Rows
 
 RANK_CUTOFF = 16  # Singular values of Â up to this many eps, times the largest, count as zero.
 _WORST_SUM = 1000  # In eps: the rounding error that even the longest sum stays below.
@@ -145,6 +145,40 @@ def quick_triangle(M: Array, G: Array, ridge: Array) -> Array:
     sound = (P.rounding < 0.1) & (squares > info.tiny / info.eps**2).all()
     R = lapack.triangular_inverse(W @ P.matrix)
     return rarely(~sound, lambda _, data: triangle(*data), R, (Dense(M), ridge))
+
+
+def rotated_gram(A: Rows, ridge: Array | float, V: Array) -> Array:
+    """Vᴴ G V, with errors that are relative to the columns of A V."""
+    gram = A.sum_blocks(_rotated_gram, None, V, dense=True)
+    return gram + _plain_gram(jnp.sqrt(ridge) * V)
+
+
+def _rotated_gram(block: Operand, _: None, V: Array) -> Array:
+    return _plain_gram(block.dot(V))
+
+
+def _plain_gram(M: Array) -> Array:
+    """Mᴴ M as one product: on a rare path, panels are not worth their time to compile."""
+    return adjoint(M) @ M
+
+
+def from_two_passes(A: Rows, ridge: Array, scale: Array) -> Factor:
+    """The method of `quick_triangle`, with no copy of A. Not `usable` if the rank is in doubt."""
+    eps = epsilon(scale.dtype)
+
+    def one_pass(W: Array, lift: Array) -> tuple[Array, tuple[Array, Array]]:
+        G = rotated_gram(A, ridge, W)
+        size = jnp.sqrt(abs2(G).sum())
+        P = from_gram(G, lift * size, A.shape[0])
+        return W @ P.matrix, (size, P.rounding)
+
+    start, lifts = jnp.diag(1 / scale).astype(A.dtype), np.array([4 * eps, 0], scale.dtype)
+    W, (sizes, roundings) = lax.scan(one_pass, start, lifts)
+    weakness = _weakness(W, scale**2)
+    rounding = eps * jnp.sqrt(weakness)
+    sound = (roundings[1] < 0.1) & (rounding * RANK_CUTOFF * jnp.sqrt(sizes[0]) < 1)
+    rounding = jnp.where(sound, rounding + roundings[1], jnp.inf)
+    return _full_rank(W, scale, weakness, rounding, rounding * _WORST_SUM < 1)
 
 
 def from_triangle(R: Array) -> Factor:

@@ -19,6 +19,7 @@ from jaxsketch._kernels.products import adjoint_times, gram
 from jaxsketch._linalg.factor import from_gram
 
 _MILD = 1e3  # A condition number.
+_EXACT = 2  # One at which Cholesky's is as accurate as Householder's, over that of an orthogonal Y.
 _LARGE = 2**16  # Entries from which a second route is worth compiling.
 
 Pair = tuple[Array, Array]
@@ -31,12 +32,12 @@ def _householder(Y: Array) -> tuple[Array, Array]:
     return Q * signs, signs.conj()[:, None] * R
 
 
-def _by_cholesky(Y: Array, wanted: Array | bool) -> Pair:
+def _by_cholesky(Y: Array, rough: Array | bool) -> Pair:
     """Cholesky QR, twice; or Householder's, which is several times slower, if Y is not mild."""
     P = from_gram(gram(Y, flipped=False), 0.0, len(Y))
     Q = Y @ P.matrix
     Q = Q @ inverse_factor(gram(Q, flipped=False), jnp.zeros_like(P.rounding))
-    mild = wanted & P.certain & (P.condition < _MILD)
+    mild = P.certain & (P.condition < jnp.where(rough, _MILD, _EXACT * Y.shape[1] ** 0.5))
     return rarely(~mild, lambda _, Y: _householder(Y), (Q, jnp.triu(adjoint_times(Q, Y))), Y)
 
 

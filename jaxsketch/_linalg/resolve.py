@@ -8,19 +8,9 @@ from jax import Array, lax
 from jaxsketch._base.numerics import adjoint, divide, epsilon
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.xla import diagonal, identity
-from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, from_svd, scale_of
-from jaxsketch._operands.protocol import Operand
+from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, from_svd, rotated_gram, scale_of
 
 _MAX_SWEEPS = 8
-
-
-def _plain_gram(M: Array) -> Array:
-    """Mᴴ M as one product: on a rare path, panels are not worth their time to compile."""
-    return adjoint(M) @ M
-
-
-def _rotated_gram(block: Operand, _: None, V: Array) -> Array:
-    return _plain_gram(block.dot(V))
 
 
 def resolve(A: Any, ridge: Array | float) -> Factor:
@@ -35,9 +25,7 @@ def resolve(A: Any, ridge: Array | float) -> Factor:
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         V, _, left = state
-        columns = V / scale[:, None]
-        gram = A.sum_blocks(_rotated_gram, None, columns, dense=True)
-        gram = gram + _plain_gram(jnp.sqrt(ridge) * columns)
+        gram = rotated_gram(A, ridge, V / scale[:, None])
         lengths = jnp.sqrt(diagonal(gram))
         squares, Q = lapack.eigh(divide(divide(gram, lengths), lengths[:, None]))
         _, values, turn = lapack.svd(

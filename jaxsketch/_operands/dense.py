@@ -17,6 +17,7 @@ from jaxsketch._compiler.tiles import (
     dense_tiling,
     sum_over_starts,
     sum_tiles,
+    take_in_tiles,
     take_rows,
     tiling,
 )
@@ -85,13 +86,17 @@ class Dense(ByProducts):
     def take(self, rows: Array) -> Array:
         """A[rows], each device giving the rows it has; zero for an index of −1."""
         return sum_over_devices(
-            lambda own, rows, at: take_rows(own, rows - at), self.axes, self.data, rows
+            lambda own, rows, at: take_in_tiles(own, rows - at), self.axes, self.data, rows
         )
 
     def dot(self, X: Array) -> Array:
+        if self._is_large:
+            return products.large_product(self.data, X, flipped=False)
         return self.data @ X
 
     def hdot(self, Y: Array) -> Array:
+        if self._is_large:
+            return products.large_product(self.data, Y, flipped=True)
         return products.adjoint_times(self.data, Y)
 
     def careful_hdot(self, Y: Array) -> Array:
@@ -169,7 +174,7 @@ class Dense(ByProducts):
             size: Any = len(rows[0])
             if dense:
                 size = dense_tiling(
-                    rows[0].shape, self.dtype, RUN, gram=True, share=bool(self.axes)
+                    rows[0].shape, self.dtype, RUN, gram=True, rare=True, share=bool(self.axes)
                 )
             return sum_tiles(
                 lambda tiles, _, args: term(Dense(tiles[0]), tiles[1], *args), rows, args, size

@@ -143,13 +143,15 @@ class View(InBlocks, ByProducts):
         )
 
     def sum_blocks(self, term: Callable[..., Sum], B: Any, *args: Any, dense: bool = False) -> Sum:
-        kind = type(self.base)
-        return self._fold(lambda tile, B, _, args: term(kind(tile), B, *args), B, args, gram=dense)
+        def step(tile: Array, B: Any, _: Any, args: Any) -> Sum:
+            return term(type(self.base)(tile), B, *args)
+
+        return self._fold(step, B, args, gram=dense, rare=dense)
 
     def gram(self, B: Any = None) -> tuple[Array, Array | None]:
         if self.flipped and self.left is None and self.right is None and B is None:
             return products.gram(self.base.data, flipped=True), None
-        return super().gram(B)
+        return self._fold(lambda tile, B, *_: type(self.base)(tile).gram(B), B, None, gram=True)
 
     def sketched(self, S: Sketcher, start: Array | None = None) -> Array:
         # Each tile costs a sum of the sketch's size, so it should be no smaller than that.

@@ -1,6 +1,7 @@
 """Families that flip signs, apply a cosine or Fourier transform and sample the result."""
 
 import math
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,10 @@ from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype
-from jaxsketch._compiler.machines import by_platform
+from jaxsketch._compiler.layout import LANES
+from jaxsketch._compiler.machines import TPU_V5E, Machine, by_platform
+from jaxsketch._compiler.tiles import fold_tiles
+from jaxsketch._compiler.xla import stored
 from jaxsketch._kernels import threefry
 from jaxsketch._kernels.threefry import indices
 from jaxsketch._operands.dense import Dense
@@ -20,6 +24,9 @@ from jaxsketch._sketches.seeded import Tiled, check_at_most, shape_and_seed
 from jaxsketch._sketches.sketch import Sketch
 from jaxsketch._sketches.streams import Stream
 
+# Nanoseconds on a TPU, by its compiler's estimate: per entry of S, and per entry of the operand.
+_DRAW, _CHIRPS = 0.028, 1.3
+_PARTS = 128  # That the columns are cut into. Chirps take some 30 times the room of a part.
 _MAX_N = 2**29  # Phases are counted modulo 4n, and twice that has to fit a uint32.
 
 
@@ -35,11 +42,49 @@ def _angles(a: Array, b: Array, period: int, dtype: np.dtype) -> Array:
     return product.astype(dtype) * (2 * math.pi / period)
 
 
+def _turns(a: Array, b: Array, period: int, dtype: np.dtype) -> Array:
+    """exp(−2πi·a·b/period)."""
+    angles = _angles(a, b, period, dtype)
+    return lax.complex(jnp.cos(angles), -jnp.sin(angles))
+
+
+def _waves(picks: Array, first: Array, step: int, count: int, period: int, dtype: Any) -> Array:
+    """`_turns` of each pick, with first + step·j for j < count: the product of two small tables."""
+    fine = min(count, LANES)
+    coarse = first + step * fine * indices(-(-count // fine))
+    tables = stored(
+        [_turns(picks[:, None], at, period, dtype) for at in (coarse, step * indices(fine))]
+    )
+    return (tables[0][:, :, None] * tables[1][:, None]).reshape(len(picks), -1)[:, :count]
+
+
+def _chirp(n: int, period: int, dtype: np.dtype) -> Array:
+    """exp(−πi·j²/period) for |j| < n, round a circle whose length is a power of two."""
+    length = 1 << (2 * n - 2).bit_length()
+    lags = jnp.minimum(jnp.minimum(indices(length), length - indices(length)), n - 1)
+    return _turns(lags, lags, 2 * period, dtype)
+
+
+def _by_chirps(X: Array, picks: Array, chirp: Array) -> Array:
+    """Σⱼ X[:, j]·exp(−2πi·pick·j/period), as a convolution with that `_chirp` (Bluestein)."""
+    n, length = X.shape[1], len(chirp)
+    padded = jnp.pad(X * chirp[:n], ((0, 0), (0, length - n)))
+
+    def transform(rows: Array, _: None) -> tuple[Array, Array]:
+        """The last row is the filter. An FFT of the conjugate inverts, so one is compiled."""
+        spectra = jnp.fft.fft(rows)
+        return (spectra * spectra[-1]).conj(), spectra[:-1, picks]
+
+    sums = lax.scan(transform, jnp.vstack([padded, chirp.conj()]), length=2)[1][1]
+    return sums.conj() * (chirp[picks] / length)
+
+
 class Fourier(Tiled):
     """P F D. A whole operand goes through an FFT; a block of its rows, through the entries."""
 
     replace: bool = static()
 
+    _cycles: ClassVar[int] = 1  # The period of its slowest wave, in units of n.
     _leaves = Sketch._flat_copy
 
     def _picks(self) -> Array:
@@ -49,15 +94,32 @@ class Fourier(Tiled):
         kind = _PickedSrft if self._is_complex() else _PickedSrct
         return kind(self.shape, self.seed, self.replace, self._picks())
 
-    def _sampled_transform(self, X: Array) -> Array:
-        """(P F Xᵀ)ᵀ: an FFT runs along the last axis."""
+    def _sampled_transform(self, X: Array, chirp: Array | None) -> Array:
+        """(P F Xᵀ)ᵀ: an FFT runs along the last axis. With a `chirp`, its length is not n."""
         raise NotImplementedError
 
     def _dense(self, A: Dense) -> Array:
-        if A.axes:  # An FFT would gather the rows.
-            return super()._dense(A)
-        signs = threefry.signs(self.seed, indices(self.shape[1]), real_dtype(A.dtype))
-        return self._sampled_transform(A.data.T * signs).T
+        (m, n), k = self.shape, A.shape[1]
+
+        def route(machine: Machine) -> str:
+            """A TPU's FFT takes several copies of its operand, and fails on a large prime."""
+            if not machine.unrolls:
+                return "fft"
+            entry = _DRAW + max(k, LANES) / TPU_V5E.multiply_adds
+            return "product" if m * entry * (1 + self._is_complex()) < _CHIRPS * k else "chirps"
+
+        def apply(route: str) -> Array:
+            if route == "product":
+                return Tiled._dense(self, A)
+            signs = threefry.signs(self.seed, indices(n), real_dtype(A.dtype))
+            if route == "fft":
+                return self._sampled_transform(A.data.T * signs, None).T
+            zeros = jnp.zeros_like(A.data, self._result_dtype(A.dtype), (k, m))
+            shared = (self._drawn(A.dtype), signs, _chirp(n, self._cycles * n, signs.dtype))
+            return fold_tiles(_add_columns, zeros, shared, A.data, max(k // _PARTS, 1), axis=1).T
+
+        # An FFT would gather sharded rows.
+        return apply("product") if A.axes else by_platform(route, apply)
 
     def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
         if block.shape[0] != self.shape[1]:
@@ -75,41 +137,53 @@ class Fourier(Tiled):
         return by_platform(block.T.block_rows, in_blocks)
 
 
+def _add_columns(total: Array, shared: Any, tile: Array, first: Array) -> Array:
+    S, signs, chirp = shared
+    rows = S._sampled_transform(tile.T * signs, chirp)
+    rows += lax.dynamic_slice_in_dim(total, first, len(rows))
+    return lax.dynamic_update_slice_in_dim(total, rows, first, 0)
+
+
 class Srft(Fourier, name="srft"):
     def _is_complex(self) -> bool:
         return True
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
         m, n = self.shape
-        angles = _angles(self._picks()[:, None], j, n, dtype)
-        scale = threefry.signs(self.seed, j, dtype) * m**-0.5
-        return lax.complex(jnp.cos(angles) * scale, -jnp.sin(angles) * scale)
+        waves = _waves(self._picks(), j[0, 0], 1, j.size, n, dtype)
+        return waves * (threefry.signs(self.seed, j, dtype) * m**-0.5)
 
-    def _sampled_transform(self, X: Array) -> Array:
-        spectrum = jnp.fft.fft(X.astype(self._result_dtype(X.dtype)))
-        return spectrum[:, self._picks()] * self.shape[0] ** -0.5
+    def _sampled_transform(self, X: Array, chirp: Array | None) -> Array:
+        X, picks = X.astype(self._result_dtype(X.dtype)), self._picks()
+        spectrum = jnp.fft.fft(X)[:, picks] if chirp is None else _by_chirps(X, picks, chirp)
+        return spectrum * self.shape[0] ** -0.5
 
 
 class Srct(Fourier, name="srct"):
+    _cycles: ClassVar[int] = 2
+
     def _scales(self, picks: Array, dtype: np.dtype) -> Array:
         return jnp.sqrt(jnp.where(picks == 0, 1, 2).astype(dtype) / self.shape[0])
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
-        picks = self._picks()[:, None]
-        angles = _angles(picks, 2 * j + 1, 4 * self.shape[1], dtype)
-        return jnp.cos(angles) * self._scales(picks, dtype) * threefry.signs(self.seed, j, dtype)
+        picks = self._picks()
+        cosines = _waves(picks, 2 * j[0, 0] + 1, 2, j.size, 4 * self.shape[1], dtype).real
+        return cosines * self._scales(picks[:, None], dtype) * threefry.signs(self.seed, j, dtype)
 
-    def _sampled_transform(self, X: Array) -> Array:
+    def _sampled_transform(self, X: Array, chirp: Array | None) -> Array:
         if jnp.iscomplexobj(X):
-            return lax.complex(self._sampled_transform(X.real), self._sampled_transform(X.imag))
-        # Makhoul: the DCT-II is a phase away from the DFT of the even entries followed by the
-        # odd ones reversed. That DFT is of a real signal, so half of it gives the rest.
+            return lax.complex(*(self._sampled_transform(part, chirp) for part in (X.real, X.imag)))
         n, picks = self.shape[1], self._picks()
-        half = jnp.fft.rfft(jnp.concatenate([X[:, ::2], X[:, 1::2][:, ::-1]], axis=1))
-        spectrum = half[:, jnp.minimum(picks, n - picks)]
+        if chirp is not None:
+            spectrum = _by_chirps(X, picks, chirp)
+        else:
+            # Makhoul: the DCT-II is a phase away from the DFT of the even entries followed by the
+            # odd ones reversed. That DFT is of a real signal, so half of it gives the rest.
+            half = jnp.fft.rfft(jnp.concatenate([X[:, ::2], X[:, 1::2][:, ::-1]], axis=1))
+            spectrum = half[:, jnp.minimum(picks, n - picks)]
+            spectrum = jnp.where(picks <= n - picks, spectrum, spectrum.conj())
         angles = picks.astype(X.dtype) * (math.pi / (2 * n))
-        sines = jnp.where(picks <= n - picks, 1, -1) * jnp.sin(angles)
-        cosines = spectrum.real * jnp.cos(angles) + spectrum.imag * sines
+        cosines = spectrum.real * jnp.cos(angles) + spectrum.imag * jnp.sin(angles)
         return cosines * self._scales(picks, X.dtype)
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxsketch._base import checks
-from jaxsketch._compiler.machines import TPU, TPU_V5E, by_platform
+from jaxsketch._compiler.layout import LANES
+from jaxsketch._compiler.machines import TPU_V5E, by_platform
+from jaxsketch._compiler.tiles import indexed_tiling, sum_tiles
 from jaxsketch._compiler.xla import stored
 from jaxsketch._kernels import threefry
 from jaxsketch._kernels.hashed_sums import hashed_sums, stage_divmod, stages
@@ -19,7 +21,9 @@ from jaxsketch._sketches.seeded import Tiled, shape_and_seed
 from jaxsketch._sketches.sketch import Sketch
 from jaxsketch._sketches.streams import Stream
 
-_MXU = 128  # The columns that a TPU's matrix unit multiplies at once, however few there are.
+# Nanoseconds on a TPU, by its compiler's estimates: to write out an entry of S, for each stage; for
+# a trip round the loop of `shifted_sums`; and for it to add an entry of the operand to a stage.
+_WRITE, _TRIP, _ADD = 0.007, 12e3, 0.012
 
 
 class SparseSign(Tiled, name="sparse_sign"):
@@ -49,19 +53,22 @@ class SparseSign(Tiled, name="sparse_sign"):
         return jnp.where(hits, values[:, None], 0).sum(0)
 
     def _rows(self, block: Array, start: Array | int) -> Array:
-        def apply(multiply: bool) -> Array:
-            if multiply:
-                return Tiled._rows(self, block, start)
-            slots = self._slots(start + indices(len(block)), self._sizes)
-            return hashed_sums(block, slots, m=self.shape[0])
+        k, start = block.shape[1], jnp.asarray(start, jnp.int32)
+        product = self.shape[0] * (_WRITE * self.nnz + max(k, LANES) / TPU_V5E.multiply_adds)
+        return by_platform(
+            lambda machine: machine.unrolls and product < self._cost_of_sums(k),
+            lambda multiply: (
+                Tiled._rows(self, block, start) if multiply else self._sums(block, start)
+            ),
+        )
 
-        return by_platform(lambda machine: machine == TPU and self._product_pays(block), apply)
+    def _sums(self, block: Array, start: Array) -> Array:
+        """`_rows`, without writing out S."""
+        return sum_tiles(_scattered, block, (self, start), indexed_tiling(block))
 
-    def _product_pays(self, block: Array) -> bool:
-        """Whether a TPU writes out a column of S and multiplies by it faster than it scatters."""
-        chip, k, size = TPU_V5E, block.shape[1], block.dtype.itemsize
-        product = self.shape[0] * (max(k, _MXU) / chip.multiply_adds + 2 * size / chip.bandwidth)
-        return product < self.nnz * (2 * chip.access + 3 * k * size / chip.bandwidth)
+    def _cost_of_sums(self, k: int) -> float:
+        """On a TPU, for each row of k float32 numbers."""
+        return self.nnz * (2 * TPU_V5E.access + 12 * k / TPU_V5E.bandwidth)
 
     def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
         zeros = jnp.zeros((self.shape[0], block.shape[1]), block.dtype)
@@ -95,12 +102,20 @@ class ShiftedSign(SparseSign, name="shifted_sign"):
         minus = self._sign_words(j[0] >> 5) >> (j & 31) & 1
         return stored((buckets + sizes * minus).astype(jnp.int32))
 
-    def _rows(self, block: Array, start: Array | int) -> Array:
-        sizes, start = self._sizes, jnp.asarray(start, jnp.int32)
+    def _cost_of_sums(self, k: int) -> float:
+        return _TRIP / self._sizes.min() + self.nnz * k * _ADD
+
+    def _sums(self, block: Array, start: Array) -> Array:
+        sizes = self._sizes
         bits = self._sign_words((start >> 5) + indices(len(block) // 32 + 3))
         tiles = start // sizes + indices(len(block) // int(sizes.min()) + 2)
         bits, offsets = stored((bits, self._offsets(tiles, sizes).astype(jnp.int32)))
         return shifted_sums(block, bits, offsets, start, m=self.shape[0])
+
+
+def _scattered(tile: Array, offset: Array, shared: tuple[SparseSign, Array]) -> Array:
+    S, start = shared
+    return hashed_sums(tile, S._slots(start + offset + indices(len(tile)), S._sizes), m=S.shape[0])
 
 
 def _add_entries(

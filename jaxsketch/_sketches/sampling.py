@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsketch._base.conversion import as_array
 from jaxsketch._base.numerics import binary_scale, real_dtype, working_dtype
 from jaxsketch._compiler.program import program
-from jaxsketch._compiler.tiles import take_rows
+from jaxsketch._compiler.tiles import take_in_tiles, take_rows
 from jaxsketch._kernels import threefry
 from jaxsketch._operands.sparse import Sparse
 from jaxsketch._sketches import streams
@@ -38,7 +38,7 @@ class RowSample(Sketch, name="row_sampling"):
         return jnp.sqrt(inverse) if self.norm == 2 else inverse
 
     def _rows(self, block: Array, start: Array | int) -> Array:
-        return take_rows(block, self.rows - start) * self.scales(block.dtype)[:, None]
+        return take_in_tiles(block, self.rows - start) * self.scales(block.dtype)[:, None]
 
     def _sparse_rows(self, block: Sparse, start: Array | int) -> Array:
         # Each row that was drawn collects its entries in one slot, and its repeats copy that.

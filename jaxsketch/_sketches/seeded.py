@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype
@@ -40,7 +40,7 @@ class Tiled(Sketch):
     seed: Array
 
     def _columns(self, j: Array, dtype: np.dtype) -> Array:
-        """S[:, j], for a row `j` of indices and the real `dtype` to compute in."""
+        """S[:, j], for a row `j` of consecutive indices and the real `dtype` to compute in."""
         raise NotImplementedError
 
     def _matrix(self, dtype: np.dtype) -> Array:
@@ -79,4 +79,7 @@ def _add_projected_tile(total: Array, S: Tiled, tile: Array, offset: Array) -> A
 def _add_tile(total: Array, shared: tuple[Tiled, Array], tile: Array, offset: Array) -> Array:
     S, start = shared
     j = start + offset + threefry.indices(len(tile))
-    return total + S._columns(j[None], real_dtype(tile.dtype)) @ tile
+    columns = S._columns(j[None], real_dtype(tile.dtype))
+    if columns.dtype.kind == "c" and tile.dtype.kind != "c":  # Half of a complex product.
+        return total + lax.complex(*jnp.split(jnp.vstack([columns.real, columns.imag]) @ tile, 2))
+    return total + columns @ tile

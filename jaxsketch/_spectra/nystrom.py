@@ -9,6 +9,7 @@ from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint, binary_scale, epsilon
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.program import program
+from jaxsketch._compiler.tiles import times_square
 from jaxsketch._inputs.arguments import Op, as_float, as_op, check_square
 from jaxsketch._kernels.products import adjoint_times
 from jaxsketch._operands.dense import Dense
@@ -106,9 +107,10 @@ def _nystrom(A: Operand, key: Array, *, rank: int) -> Nystrom:
 def rough_nystrom(key: Array, A: Operand, rank: int) -> Nystrom:
     """A quicker one for a preconditioner. Columns whose value is below the `FLOOR` are zero."""
     Y, _, unit, values, vectors, noise = _sample(key, A, rank)
-    root = Y @ _whitened(values, vectors, values > noise)
+    times = jnp.matmul if A.axes else times_square
+    root = times(Y, _whitened(values, vectors, values > noise))
     values, vectors = (part[..., ::-1] for part in lapack.eigh(Dense(root, A.axes).gram()[0]))
     kept = values > FLOOR * epsilon(A.dtype) * values[0]
-    U = root @ _whitened(values, vectors, kept)
-    U = U @ lapack.inverse_root(Dense(U, A.axes).gram()[0] + jnp.diag(~kept))
+    U = times(root, _whitened(values, vectors, kept))
+    U = times(U, lapack.inverse_root(Dense(U, A.axes).gram()[0] + jnp.diag(~kept)))
     return Nystrom(jnp.where(kept, values * unit, 0), U)

@@ -97,11 +97,12 @@ def _cutoff(values: Array, rank: int, steps: int) -> Array:
 
 
 class _Range(NamedTuple):
-    """A Z = Q R. After a power step, Z is orthonormal too."""
+    """A Z = Q R, and Aᴴ Q. After a power step, Z is orthonormal too."""
 
     Z: Array
     Q: Array
     R: Array
+    back: Array
 
 
 def _find_range(
@@ -113,14 +114,20 @@ def _find_range(
         test = test.real + test.imag
 
     def image(Z: Array, rough: Array | bool) -> _Range:
-        return _Range(Z, *thin_qr(A.dot(Z), A.axes, cutoff, rough))
+        Q, R = thin_qr(A.dot(Z), A.axes, cutoff, rough)
+        return _Range(Z, Q, R, A.hdot(Q))
 
-    def power_step(i: Array, last: _Range) -> _Range:
-        return image(thin_qr(A.hdot(last.Q), (), cutoff, rough=True)[0], i < steps - 1)
+    def power_step(i: Array, state: tuple[Array, _Range]) -> tuple[Array, _Range]:
+        found = image(state[0], i < steps)
+        return thin_qr(found.back, (), cutoff, rough=True)[0], found
 
     # A sparse test matrix can have dependent columns; orthonormalising fills those in.
-    first = image(test if family is gaussian else thin_qr(test)[0], steps > 0)
-    return lax.fori_loop(0, steps, power_step, first)
+    test = test if family is gaussian else thin_qr(test)[0]
+    if steps == 0:
+        return image(test, False)
+    # The last small QR is in vain, but so each product and each QR is compiled once.
+    blank = _Range(test, *(jnp.zeros((rows, width), A.dtype) for rows in (A.shape[0], width, d)))
+    return lax.fori_loop(0, steps + 1, power_step, (test, blank))[1]
 
 
 @functools.partial(program, specs=by_rows((True, False)))
@@ -130,8 +137,8 @@ def _low_rank(
     A = as_float(A)
     if rank == A.shape[1]:  # A square sketch could only lose something.
         return thin_qr(A.todense(), A.axes)
-    Z, Q, R = _find_range(A, key, rank, rank, steps, family)
-    B = adjoint(A.hdot(Q))
+    Z, Q, R, back = _find_range(A, key, rank, rank, steps, family)
+    B = adjoint(back)
     if steps == 0:
         return Q, B
     # B Z is R. The weak rows of B lack the digits to say so, which the derivative of Q @ B needs.
@@ -161,8 +168,8 @@ def _svd(
     if width == A.shape[1]:  # A square sketch could only lose something.
         U, s, V = leading_triplets(A.todense(), rank, A.axes)
     else:
-        Q = _find_range(A, key, rank, width, steps, family).Q
-        V, s, U = leading_triplets(A.hdot(Q), rank)
-        U = Q @ U
+        found = _find_range(A, key, rank, width, steps, family)
+        V, s, U = leading_triplets(found.back, rank)
+        U = found.Q @ U
     signs = upright(U)
     return U * signs, s, adjoint(V * signs)

@@ -42,13 +42,14 @@ def test_the_count_of_a_known_program():
 @pytest.mark.parametrize("k", [1, 32])
 def test_no_sketch_does_more_on_an_accelerator(name, k):
     m, n = 2**18, 10**7
-    cpu, *others = (
+    cpu, tpu, gpu = (
         work(lowered_for(platform, lambda A: jsk.FAMILIES[name](KEY, m, n) @ A, f32(n, k)))
         for platform in ("cpu", "tpu", "cuda")
     )
-    for found in others:
-        assert found.total() <= 4 * cpu.total() + 10**4 * m and found.total() < m * n * k / 10
-        assert found["trips"] <= 1000
+    # To spare a copy of A, a TPU spends some operations on each entry, and takes more long trips.
+    for found, extra, trips in ((gpu, 0, 1000), (tpu, 2000 * n + 100 * n * k, tpu.total() / 1e6)):
+        assert found.total() <= 4 * cpu.total() + 10**4 * m + extra
+        assert found.total() < m * n * k / 10 and found["trips"] <= max(trips, 1000)
 
 
 def test_a_tpu_multiplies_only_where_that_is_quicker_than_scattering():
@@ -74,7 +75,7 @@ def test_a_tpu_multiplies_only_where_that_is_quicker_than_scattering():
 )
 def test_an_accelerator_takes_larger_tiles(function):
     cpu, tpu, gpu = (work(lowered_for(p, function, f32(2**22, 64))) for p in ("cpu", "tpu", "cuda"))
-    assert max(tpu["trips"], gpu["trips"]) <= cpu["trips"] / 8
+    assert gpu["trips"] <= cpu["trips"] / 8 and tpu["trips"] < cpu["trips"]
 
 
 def solve(A, b, **options):
@@ -133,25 +134,36 @@ def test_the_shuffle_is_drawn_once_whatever_the_tiles(name):
 
 
 @pytest.mark.parametrize("machine", [machines.TPU, machines.GPU], ids=["tpu", "gpu"])
-def test_the_choices_of_an_accelerator_give_the_same_numbers(machine):
-    """They run on the CPU here. Kernels are lowered for it, so we ask their twins."""
-    from jaxsketch._kernels import dispatch
-
+@pytest.mark.parametrize(
+    ("name", "m"),
+    [
+        ("gaussian", 24),
+        ("sparse_sign", 24),
+        ("shifted_sign", 24),
+        ("shifted_sign", 2050),
+        ("sparse_sign", 4100),
+    ]
+    + [(name, 2050) for name in ("srht", "fjlt", "row_sampling")],
+)
+def test_the_choices_of_an_accelerator_give_the_same_numbers(machine, name, m):
+    """They run on the CPU here."""
     A = random((70_001, 9))
-    for name in ("gaussian", "sparse_sign", "shifted_sign", "srht"):
-        S = jsk.FAMILIES[name](KEY, 24, len(A) + 5)
+    S = jsk.FAMILIES[name](KEY, m, len(A) + 5)
+    expected = S.apply_rows(A, 5), S.apply_rows(A[:, 0], 5)
+    with machines.traced_for(machine):
+        assert_close(S.apply_rows(A, 5), expected[0], 1e-12)
+        assert_close(S.apply_rows(A[:, 0], 5), expected[1], 1e-12)
 
-        def products(A, S=S):
-            return S.apply_rows(A, 5), S.apply_rows(A[:, 0], 5)
 
-        def twin(*args, use):
-            return use.batched(use.kernel.twin, *args)
-
-        with pytest.MonkeyPatch.context() as patch, machines.traced_for(machine):
-            patch.setattr(dispatch._kernel_p, "bind", twin)
-            found = jax.jit(products)(A)
-        for part, expected in zip(found, products(A), strict=True):
-            assert_close(part, expected, 1e-12)
+@pytest.mark.parametrize("family", [jsk.srct, jsk.srft])
+@pytest.mark.parametrize(("m", "k"), [(20, 300), (900, 1), (20_000, 257)])
+def test_a_tpu_transforms_a_prime_length_by_products_or_by_chirps(family, m, k):
+    A = random((1009, k), dtype=np.float32)
+    S = family(KEY, m, len(A), replace=True)
+    expected, text = S @ A.astype(float), str(lowered_for("tpu", S.__matmul__, A))
+    assert ("fft" in text.replace("srft", "")) == (m > 20) and "length = [1009]" not in text
+    with machines.traced_for(machines.TPU):
+        assert_close(S @ A, expected, 2e-6)
 
 
 @pytest.mark.parametrize("argument", [0, 1, 2], ids=["key", "A", "b"])

@@ -48,11 +48,11 @@ def _costs_of(chip: Chip) -> Costs:
         step=2 * read,
         column=2 * multiply,
         multiply=multiply,
-        sketch=1.5 * NNZ * read,
+        sketch=2 * NNZ * read,
         bucket=4 * read,
         sparse=3 * chip.access,
         pair=None,
-        sketch_row=NNZ * chip.access,
+        sketch_row=chip.access,
         sparse_sketch=2 * NNZ * chip.access,
         copy=2 * read,
         saving=1e6,
@@ -70,7 +70,7 @@ class Plan(NamedTuple):
     """How a solve gets its factor. Whatever a plan leaves out is not compiled."""
 
     first: str  # "gram" or "sketch".
-    second: str | None = None  # "qr" or "sketch", if the Gram matrix was too singular.
+    second: str | None = None  # "qr", "sketch" or "passes", if the Gram matrix was too singular.
     m: int = 0  # The rows of the sketch, if there is one.
     probes: bool = False  # Whether recovery tests a doubtful factor before it replaces it.
     foreign: bool = False  # Whether the user chose the factor, so that it must always be tested.
@@ -102,8 +102,8 @@ def formed(A: Operand) -> Operand:
     return Dense(A.todense()) if A.storage.unformed and small else A
 
 
-def _gram_cost(costs: Costs, rows: float, d: int, dtype: np.dtype) -> float:
-    share = 1 / 2 if costs is _NATIVE else 1 / 2 + 1 / (2 * panel_count(d))
+def _gram_cost(machine: Machine, costs: Costs, rows: float, d: int, dtype: np.dtype) -> float:
+    share = 1 / 2 if costs is _NATIVE else 1 / 2 + 1 / (2 * panel_count(d, machine))
     width = dtype.itemsize / 8 * (2 if dtype.kind == "c" else 1)
     return costs.multiply * width * rows * d * d * share
 
@@ -112,7 +112,7 @@ def _pass_costs(machine: Machine, costs: Costs, T: Rows, k: int) -> tuple[float,
     """Of the Gram matrix, of a step and of the sketch, on each device."""
     (rows, d), dtype, storage = T.shape, np.dtype(T.dtype), T.storage
     n, width, entries = rows / storage.devices, dtype.itemsize / 8, storage.entries
-    gram = _gram_cost(costs, n, d, dtype)
+    gram = _gram_cost(machine, costs, n, d, dtype)
     if storage.scattered:
         if costs.pair is None:  # Each block that is densified scatters all the entries.
             gram += (
@@ -163,7 +163,7 @@ def make_plan(
         distortion = math.sqrt(d / m)
         rate = (1 - distortion) ** -2 - 1 if method == "refinement" else distortion
         steps = digits / -math.log10(rate) if rate < 0.8 else math.inf
-        factor = costs.bucket * width * m * d + _gram_cost(costs, m, d, dtype)
+        factor = costs.bucket * width * m * d + _gram_cost(machine, costs, m, d, dtype)
         return sketch + factor + (steps + 3) * step
 
     # The sketch and its partial sums hold up to 2·m·d numbers, and should stay within half of A.
@@ -179,10 +179,13 @@ def make_plan(
     if storage.unformed:
         return Plan("sketch", None, best, probes=True, method=method)
     direct = gram + (2 + solves) * step
-    if affordable and direct > costs.small:
-        if direct <= cost(best) + costs.saving:
-            return Plan("gram", "sketch", best, probes=True, method=method)
+    large = affordable and direct > costs.small
+    if large and direct > cost(best) + costs.saving:
         return Plan("sketch", None, best, probes=True, method=method)
+    if machine.unrolls and not storage.scattered:  # Products are quicker there, to run and compile.
+        return Plan("gram", "passes", probes=True, method=method)
+    if large:
+        return Plan("gram", "sketch", best, probes=True, method=method)
     gram, step, _ = _pass_costs(machine, _NATIVE, T, k)
     probes = gram + (2 + solves) * step + 2 * d**3 > _TINY
     # A QR would gather sharded rows, and cannot read a disk.

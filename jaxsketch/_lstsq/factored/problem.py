@@ -90,6 +90,10 @@ class Problem(Protocol):
         """Factor T or its sketch from the R of a QR, where the Gram matrix was too singular."""
         ...
 
+    def refactor(self, P: Factor) -> Factor:
+        """Factor T itself in two more passes, where the Gram matrix behind P was too singular."""
+        ...
+
     def resolve(self, old: Setup) -> Setup:
         """The exact factor in place of `old`, whatever the rank."""
         ...

@@ -98,15 +98,17 @@ def _better_factor(plan: Plan, setup: Setup, data: tuple[Any, Problem]) -> Setup
     untested = ~setup.trusted
     if plan.second is not None:
         # A QR costs little more than a probe, and far less than `resolve` after a failed one.
-        lost = ~(setup.P.rounding < _SHAKY) if plan.second == "qr" else ~setup.P.usable
-        setup = lax.cond(untested & lost, lambda: _second(key, problem, plan), lambda: setup)
+        lost = ~(setup.P.rounding < _SHAKY) if plan.second != "sketch" else ~setup.P.usable
+        setup = lax.cond(untested & lost, lambda: _second(key, problem, plan, setup), lambda: setup)
     good = untested & setup.P.certain
     good = when(untested & ~good, lambda: passes_probe(key, problem, setup), good)
     return lax.cond(good, lambda s: s._replace(trusted=good), problem.resolve, setup)
 
 
-def _second(key: Array, problem: Problem, plan: Plan) -> Setup:
+def _second(key: Array, problem: Problem, plan: Plan, old: Setup) -> Setup:
     T, ridge = problem.T, problem.ridge
+    if plan.second == "passes":
+        return set_up(problem.refactor(old.P))
     if plan.second == "qr":
         return set_up(problem.factor_triangle(triangle(T, ridge)))
     SA = sketch(key, T, None, plan)[0]

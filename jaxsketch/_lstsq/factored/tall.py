@@ -9,7 +9,7 @@ from jaxsketch._base.numerics import abs2, divide, ratio
 from jaxsketch._compiler.control import until_all_done, when
 from jaxsketch._compiler.xla import short_sums
 from jaxsketch._linalg.balance import resolve_balanced
-from jaxsketch._linalg.factor import Factor, from_triangle
+from jaxsketch._linalg.factor import Factor, from_triangle, from_two_passes
 from jaxsketch._linalg.nullspace import with_null_basis
 from jaxsketch._lstsq.factored import heavy_rows
 from jaxsketch._lstsq.factored.problem import Iterate, Measurement, Setup, set_up
@@ -67,6 +67,9 @@ class Tall(NamedTuple):
     @staticmethod
     def factor_triangle(R: Array) -> Factor:
         return from_triangle(R)
+
+    def refactor(self, P: Factor) -> Factor:
+        return from_two_passes(self.T, self.ridge, P.scale)
 
     def resolve(self, old: Setup) -> Setup:
         found = resolve_balanced(self.T, self.ridge)

@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from jaxsketch._base.numerics import abs2, binary_scale, divide, epsilon, norm, ratio, typical_size
 from jaxsketch._compiler.control import when
-from jaxsketch._linalg.factor import Factor, from_rows, scale_of
+from jaxsketch._linalg.factor import Factor, from_rows, from_two_passes, scale_of
 from jaxsketch._linalg.nullspace import with_null_basis
 from jaxsketch._linalg.resolve import resolve
+from jaxsketch._linalg.selection import weighted_threshold
 from jaxsketch._lstsq.factored.problem import Iterate, Measurement, Setup, set_up
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.streams import fixed_normal
@@ -86,7 +87,7 @@ class Wide(NamedTuple):
         error = jnp.where(P.deficient, error, jnp.maximum(error, by_rows))
         h = self.unit * P.whiten(reachable)
         noise = 4 * epsilon(X.dtype) * self.unit * size / norm(P.scale)
-        weak = aim is not None and P.condition > epsilon(X.dtype) ** -0.5
+        weak = aim is not None and _is_weak(P)
         h = when(weak, lambda: _without_noise(P, h, noise), h)
         unit = divide(norm(h), error * P.condition * P.frobenius)
         return Measurement(h, norm(h), error, unit, residual_norm)
@@ -104,6 +105,11 @@ class Wide(NamedTuple):
     @staticmethod
     def factor_triangle(R: Array) -> Factor:
         return from_rows(R, 0.0)  # `_without_noise` needs singular vectors.
+
+    def refactor(self, P: Factor) -> Factor:
+        P = from_two_passes(self.T, self.ridge, P.scale)
+        # Unless it is weak, `_without_noise` is never called. `resolve` gives singular vectors.
+        return P._replace(rounding=jnp.where(_is_weak(P), jnp.inf, P.rounding))
 
     def resolve(self, old: Setup) -> Setup:
         """With the cap; and again without it, if it would change the answer."""
@@ -127,11 +133,16 @@ class Wide(NamedTuple):
 
     def _lesser_columns(self) -> Array:
         """The size, in any one direction, of the ridge and of the n-th largest column on down."""
-        n = min(self.A.shape)
+        n, d = min(self.A.shape), len(self.norms)
         least = jnp.where(self.norms > 0, self.norms, jnp.inf).min()
-        level = jnp.maximum(lax.top_k(self.norms, n)[0][-1], least)
+        nth = weighted_threshold(self.norms, jnp.ones(d, jnp.int32), jnp.int32(d - n + 1))
+        level = jnp.maximum(nth, least)
         tail = norm(jnp.where(self.norms <= level, self.norms, 0)) / n**0.5
         return jnp.maximum(jnp.maximum(level, tail), jnp.sqrt(self.ridge))
+
+
+def _is_weak(P: Factor) -> Array:
+    return P.condition > epsilon(P.scale.dtype) ** -0.5
 
 
 def _without_noise(P: Factor, h: Array, noise: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Weighted quantiles without a sort, which is slow on a CPU and would gather sharded rows."""
+"""Weighted quantiles without a sort, which is slow to run and to compile, and gathers rows."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,0 +1,50 @@
+"""Stopping a TPU from copying a matrix into another layout.
+
+It pads the major axis of a matrix to 8 and the minor one to 128, and stores it whichever way takes
+less room: one of 1,000,000×480 by columns. Yet a branch takes its operands by rows, and a loop as
+suits what it does with a tile, unless they are told otherwise.
+"""
+
+from typing import Any
+
+from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
+from jax.interpreters import ad, mlir
+
+from jaxsketch._compiler.machines import Machine, home, register_lowering
+from jaxsketch._compiler.primitives import primitive
+
+LANES = 128
+
+
+def is_by_columns(shape: tuple[int, ...]) -> bool:
+    """Whether a TPU stores a matrix of this shape so."""
+    by_rows, by_columns = ((a + -a % 8) * (b + -b % LANES) for a, b in (shape, shape[::-1]))
+    return by_columns < by_rows
+
+
+def as_stored(part: Array, shape: tuple[int, ...]) -> Array:
+    """`part`, in the layout of the matrix of this shape that it is all or some of."""
+    if len(shape) != 2 or is_by_columns(shape) == is_by_columns(shape[::-1]):
+        return part  # It may be the transpose of what is stored.
+    return _as_stored_p.bind(part, order=(1, 0) if is_by_columns(shape) else (0, 1))[0]
+
+
+def in_place(A: Array, X: Array) -> tuple[Array, Array]:
+    """A `as_stored`, and X, for a twin's product. The barrier keeps that inside any loop."""
+    if not home().unrolls:
+        return A, X
+    A, X = lax.optimization_barrier((A, X))
+    return as_stored(A, A.shape), X
+
+
+def _lower(machine: Machine, ctx: Any, part: Any, *, order: tuple[int, int]) -> Any:
+    """An export may not hold the constraint, since XLA does not promise to keep it."""
+    if not machine.unrolls or ctx.module_context.lowering_parameters.for_export:
+        return [part]
+    return mlir.lower_fun(lambda M: [with_layout_constraint(M, Layout(order))])(ctx, part)
+
+
+_as_stored_p = primitive("as_stored", lambda M, order: [M], lambda Ms, axes, order: (Ms, axes))
+ad.deflinear2(_as_stored_p, lambda cotangents, _, order: cotangents)
+register_lowering(_as_stored_p, _lower)
