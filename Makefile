@@ -13,7 +13,7 @@ WITHIN_dev = test experiments
 WITHIN_test = experiments
 WITHIN_bench = experiments
 
-.PHONY: demo test test-slow bench experiments lint docs package sanitize clean
+.PHONY: demo test test-slow bench tpu gpu experiments lint docs package sanitize clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-experiments
@@ -27,6 +27,13 @@ test-slow: $(VENV)/.has-test
 
 bench: $(VENV)/.has-bench
 	$(RUN) experiments.benchmarks $(ARGS)
+
+# The compilers of a TPU and of a GPU, with no chip. Their plugins stay out of the other environments.
+tpu: .venv-tpu/.has-plugin
+	.venv-tpu/bin/python -m experiments.tpu $(ARGS)
+
+gpu: .venv-cuda12/.has-plugin
+	.venv-cuda12/bin/python -m experiments.tpu --platform cuda $(ARGS)
 
 experiments: $(VENV)/.has-experiments
 	$(RUN) experiments $(ARGS)
@@ -49,6 +56,11 @@ package:
 
 clean:
 	rm -rf .venv* dist site jaxsketch/_kernels/cpp/*.so
+
+.venv-%/.has-plugin:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet 'jax[$*]==0.10.2'
+	touch $@
 
 $(VENV)/.has-%: pyproject.toml hatch_build.py $(CPP)
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)

@@ -3,7 +3,8 @@
 On a CPU, jaxlib shares out a batch of matrices among the threads of the pool that the call itself
 runs in, and waits. As many such calls at once as there are threads wait for ever. So under vmap
 these functions hand LAPACK one matrix at a time; an accelerator still gets the whole batch.
-A TPU has no LAPACK, and gets the loops of `looped` for the dearest to compile.
+A TPU has no LAPACK, and gets the loops of `looped`.
+
 Only `inverse` and `inverse_root` have derivatives.
 """
 

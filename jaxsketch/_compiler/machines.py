@@ -62,7 +62,10 @@ _target = jax.make_user_context(None)
 
 
 def home() -> Machine:
-    """The machine that would run an operation now. Traced code may use it only to find shapes."""
+    """The machine that would run an operation now. Under a lowering rule, it is that rule's.
+
+    Other traced code may be lowered for another, so nothing but its speed may depend on this.
+    """
     return _target.value or {"cpu": CPU, "tpu": TPU}.get(jax.default_backend(), GPU)
 
 

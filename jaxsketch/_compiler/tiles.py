@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsketch._compiler.layout import LANES, as_stored, is_by_columns
+from jaxsketch._compiler.layout import LANES, as_stored
 from jaxsketch._compiler.machines import Machine, by_platform
 from jaxsketch._compiler.program import arithmetic, current_precision
 
@@ -73,15 +73,6 @@ def dense_tiling(
     cap = tile_size(rows, max(rows // 8, width, least, 2 * multiple), multiple) if share else rows
     small = tile_size(rows, max(_QUICK_TO_COMPILE, width), multiple) if rare else rows
     return lambda machine: min(usual(machine), cap, small if machine.unrolls else rows)
-
-
-def indexed_tiling(block: Array) -> Tiling:
-    """For a gather or a scatter of rows. A TPU first copies a matrix that it stores by columns."""
-    n, k = block.shape
-    padded = max(k + -k % LANES, 1)
-    most = max(n * k // 16, TILE_BYTES // block.dtype.itemsize) // padded
-    size = tile_size(n, most, LANES) if k > 1 and is_by_columns(block.shape) else n
-    return lambda machine: size if machine.unrolls else n
 
 
 def take_rows(block: Array, rows: Array) -> Array:
@@ -207,28 +198,6 @@ def sum_tiles(
 
     shapes = jax.eval_shape(traced_once, jax.tree.map(blank, arrays), np.int32(0), shared)
     return fold_tiles(step, jax.tree.map(jnp.zeros_like, shapes), shared, arrays, size, axis)
-
-
-def take_in_tiles(block: Array, rows: Array) -> Array:
-    """`take_rows`, for a block that is too large to copy."""
-    return sum_tiles(
-        lambda tile, at, rows: take_rows(tile, rows - at), block, rows, indexed_tiling(block)
-    )
-
-
-def times_square(A: Array, W: Array) -> Array:
-    """A @ W, with no derivative. In tiles, a TPU compiles it in a seventh of the time."""
-
-    def in_tiles(size: int) -> Array:
-        def one(i: Array, total: Array) -> Array:
-            start = jnp.minimum(i * size, len(A) - size)
-            tile = lax.dynamic_slice_in_dim(A, start, size) @ W
-            return lax.dynamic_update_slice_in_dim(total, tile, start, 0)
-
-        return A @ W if size >= len(A) else lax.fori_loop(0, -(-len(A) // size), one, A)
-
-    size = max(_QUICK_TO_COMPILE, 2**19 // len(W))
-    return by_platform(lambda machine: min(size, len(A)) if machine.unrolls else len(A), in_tiles)
 
 
 def sum_over_starts(term: Callable[[Any], T], length: int, size: int) -> T:

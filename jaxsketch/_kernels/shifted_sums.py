@@ -110,20 +110,16 @@ def _fold_signed(
     """`total = add(total, rows, their signs, their tiles' offsets)` on each `group` of tiles."""
     bits, offsets, start = draws
     margin = group * size // 32 + 2  # In words.
-    shared = (
-        jnp.pad(bits, ((0, 0), (margin, margin))),
-        jnp.pad(offsets, ((0, 0), (0, group))),
-        start,
-    )
+    bits = jnp.pad(bits, ((0, 0), (margin, margin)))
+    shared = (bits, jnp.pad(offsets, ((0, 0), (0, group))), start)
 
     def step(total: Any, shared: tuple[Array, ...], rows: Array, first: Array) -> Any:
         bits, offsets, start = shared
         at = first + (start & 31)
         words = lax.dynamic_slice_in_dim(bits, (at >> 5) + margin, margin, 1)
         signs = to_sign(words[..., None] >> np.arange(32, dtype=np.uint32), real_dtype(rows.dtype))
-        signs = lax.dynamic_slice_in_dim(
-            stored(signs).reshape(len(bits), -1), at & 31, len(rows), 1
-        )
+        signs = stored(signs).reshape(len(bits), -1)
+        signs = lax.dynamic_slice_in_dim(signs, at & 31, len(rows), 1)
         turns = lax.dynamic_slice_in_dim(offsets, (first + start % size) // size, group, 1)
         return add(total, rows, signs[..., None], turns)
 

@@ -11,13 +11,13 @@ from jax import Array, lax
 
 from jaxsketch._base.numerics import abs2, norm, scale_rows
 from jaxsketch._compiler.mesh import Axes, device_count, mesh_of
+from jaxsketch._compiler.piecewise import take_in_tiles
 from jaxsketch._compiler.sharding import device_index, in_shares, sum_over_devices
 from jaxsketch._compiler.tiles import (
     TILE_BYTES,
     dense_tiling,
     sum_over_starts,
     sum_tiles,
-    take_in_tiles,
     take_rows,
     tiling,
 )

@@ -33,12 +33,14 @@ _MAX_N = 2**29  # Phases are counted modulo 4n, and twice that has to fit a uint
 def _angles(a: Array, b: Array, period: int, dtype: np.dtype) -> Array:
     """2π·a·b/period for a below the period, reduced exactly: a·b itself would overflow."""
     a, b, modulus = a.astype(jnp.uint32), b.astype(jnp.uint32), np.uint32(period)
-    product = jnp.zeros_like(a * b)
-    for bit in reversed(range(period.bit_length())):
+
+    def take_in(product: Array, bit: Array) -> tuple[Array, None]:
         # If x is below the modulus, x − modulus wraps round and the minimum keeps x.
-        product = jnp.minimum(2 * product, 2 * product - modulus)
-        product = product + a * ((b >> bit) & 1)
-        product = jnp.minimum(product, product - modulus)
+        product = jnp.minimum(2 * product, 2 * product - modulus) + a * ((b >> bit) & 1)
+        return jnp.minimum(product, product - modulus), None
+
+    bits = np.arange(period.bit_length(), dtype=np.uint32)[::-1]
+    product = lax.scan(take_in, jnp.zeros_like(a * b), bits, unroll=True)[0]
     return product.astype(dtype) * (2 * math.pi / period)
 
 

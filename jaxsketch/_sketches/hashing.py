@@ -9,7 +9,8 @@ from jax import Array
 from jaxsketch._base import checks
 from jaxsketch._compiler.layout import LANES
 from jaxsketch._compiler.machines import TPU_V5E, by_platform
-from jaxsketch._compiler.tiles import indexed_tiling, sum_tiles
+from jaxsketch._compiler.piecewise import indexed_tiling
+from jaxsketch._compiler.tiles import sum_tiles
 from jaxsketch._compiler.xla import stored
 from jaxsketch._kernels import threefry
 from jaxsketch._kernels.hashed_sums import hashed_sums, stage_divmod, stages

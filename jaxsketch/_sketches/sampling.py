@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from jaxsketch._base.conversion import as_array
 from jaxsketch._base.numerics import binary_scale, real_dtype, working_dtype
+from jaxsketch._compiler.piecewise import take_in_tiles
 from jaxsketch._compiler.program import program
-from jaxsketch._compiler.tiles import take_in_tiles, take_rows
+from jaxsketch._compiler.tiles import take_rows
 from jaxsketch._kernels import threefry
 from jaxsketch._operands.sparse import Sparse
 from jaxsketch._sketches import streams

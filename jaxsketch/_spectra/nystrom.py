@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint, binary_scale, epsilon
 from jaxsketch._compiler import lapack
+from jaxsketch._compiler.piecewise import times_square
 from jaxsketch._compiler.program import program
-from jaxsketch._compiler.tiles import times_square
 from jaxsketch._inputs.arguments import Op, as_float, as_op, check_square
 from jaxsketch._kernels.products import adjoint_times
 from jaxsketch._operands.dense import Dense
