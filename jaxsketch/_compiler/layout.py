@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jax.interpreters import ad, mlir
 
-from jaxsketch._compiler.machines import Machine, home, register_lowering
+from jaxsketch._compiler.machines import Machine, by_platform, register_lowering
 from jaxsketch._compiler.primitives import primitive
 
 LANES = 128
@@ -31,11 +31,13 @@ def as_stored(part: Array, shape: tuple[int, ...]) -> Array:
 
 
 def in_place(A: Array, X: Array) -> tuple[Array, Array]:
-    """A `as_stored`, and X, for a twin's product. The barrier keeps that inside any loop."""
-    if not home().unrolls:
-        return A, X
-    A, X = lax.optimization_barrier((A, X))
-    return as_stored(A, A.shape), X
+    """A `as_stored`, and X, for their product. The barrier keeps that inside any loop."""
+
+    def operands(pinned: bool) -> tuple[Array, Array]:
+        M, Y = lax.optimization_barrier((A, X)) if pinned else (A, X)
+        return as_stored(M, M.shape) if pinned else M, Y
+
+    return by_platform(lambda machine: machine.unrolls, operands)
 
 
 def _lower(machine: Machine, ctx: Any, part: Any, *, order: tuple[int, int]) -> Any:

@@ -25,7 +25,7 @@ def take_in_tiles(block: Array, rows: Array) -> Array:
 
 
 def times_square(A: Array, W: Array) -> Array:
-    """A @ W, with no derivative. In tiles, a TPU compiles it in a seventh of the time."""
+    """A @ W, for constants. In tiles, a TPU compiles it in a seventh of the time."""
 
     def in_tiles(size: int) -> Array:
         def one(i: Array, total: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxsketch._compiler.tiles import TILE_BYTES, fold_grid
 from jaxsketch._kernels.dispatch import kernel
 from jaxsketch._kernels.threefry import indices, signs, to_sign
 
-_PARTS = 12  # A TPU holds three copies of a tile, which should fit in a quarter of the operand.
+_PARTS = 16  # A TPU holds four copies of a tile, which should fit in a quarter of the operand.
 _RADIX_BITS = 4  # Products with 16×16 matrices beat butterflies, which wait on memory.
 
 

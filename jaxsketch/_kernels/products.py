@@ -42,7 +42,8 @@ def adjoint_times(A: Array, Y: Array) -> Array:
 @kernel(fits=lambda *_: False, linear=(0, 1), shares=True)  # A twin alone, which knows its machine.
 def large_product(A: Array, X: Array, *, flipped: bool) -> Array:
     """A X, or if `flipped` Aᴴ X."""
-    return _on_matrix_unit(adjoint_times if flipped else jnp.matmul, *in_place(A, X))
+    A, X = in_place(A, X) if home().unrolls else (A, X)
+    return _on_matrix_unit(adjoint_times if flipped else jnp.matmul, A, X)
 
 
 def _run_length(rows: int, k: int) -> int | None:
@@ -87,7 +88,7 @@ def careful_adjoint_times(A: Array, Y: Array) -> Array:
 @kernel(fits=_is_thin, shares=True)
 def gram_times(A: Array, X: Array) -> Array:
     """Aᴴ A X."""
-    A, X = in_place(A, X)
+    A, X = in_place(A, X) if home().unrolls else (A, X)
     return adjoint_times(A, A @ X)
 
 

@@ -79,7 +79,7 @@ def _come_near(
         limits = _CLIP * lengths
         clipped = jnp.clip(b / unit, -limits, limits)
         fit = fit_pooled(key, U, reach, clipped, tau, tol, budget - last.steps)
-        reached = (jnp.abs(b / unit) > limits) & (jnp.sign(b) * (U.data @ fit.c) > limits / 2)
+        reached = (jnp.abs(b / unit) > limits) & (jnp.sign(b) * U.times_vector(fit.c) > limits / 2)
         return fit._replace(steps=last.steps + fit.steps), unit, reached, rounds + 1
 
     def unfinished(state: tuple[Fit, Array, Array, Array]) -> Array:
@@ -160,6 +160,7 @@ def duality_gap(U: Dense, r: Array, dual: Array, tau: Array) -> Array:
     """
     excess = U.careful_hdot(dual[:, None])[:, 0]
     rounding = 8 * epsilon(r.dtype) * U.shape[1] ** 0.5 * jnp.linalg.norm(dual)
-    dual = dual - U.data @ (excess * jnp.maximum(1 - divide(rounding, jnp.linalg.norm(excess)), 0))
+    excess *= jnp.maximum(1 - divide(rounding, jnp.linalg.norm(excess)), 0)
+    dual = dual - U.times_vector(excess)
     dual = dual / jnp.maximum(jnp.maximum(dual / tau, dual / (tau - 1)).max(), 1)
     return row_gaps(r, dual, tau).sum()

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxsketch._base.numerics import epsilon
 from jaxsketch._compiler import lapack
 from jaxsketch._compiler.control import select
+from jaxsketch._compiler.layout import in_place
 from jaxsketch._compiler.xla import diagonal, identity
 
 _MAX_STEPS = 100  # By then the simplex method is the quicker way on.
@@ -130,7 +131,8 @@ def interior_point(
 
     def step(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         last, steps, _ = state
-        p = _step(Ut, b, tau, tiebreak, last)
+        rows, c = in_place(Ut, last.c)
+        p = _step(rows, b, tau, tiebreak, last._replace(c=c))
         finite = jnp.isfinite(p.slack()) & jnp.isfinite(p.c).all()
         loss = (tau * jnp.minimum(p.positive, 1) + (1 - tau) * jnp.minimum(p.negative, 1)).mean()
         more = p.slack() > jnp.maximum(floor, tol * loss / 8)

@@ -42,7 +42,7 @@ def fit_pooled(
 
     def one_round(state: tuple[Fit, Array, Array, Array]) -> tuple[Fit, Array, Array, Array]:
         last, surprising, _, rounds = state
-        first, r = rounds == 0, b - U.data @ last.c
+        first, r = rounds == 0, b - U.times_vector(last.c)
         small = _small_program(key, U, reach, r, surprising, first, m)
         aim = jnp.where(first, jnp.maximum(tol, 1e-3), tol)
         shifted = tiebreak._replace(centre=-last.c)
@@ -94,7 +94,7 @@ def _small_program(
 
 def _wrong_signs(U: Dense, reach: Array, b: Array, fit: Fit, tau: Array, tol: Array) -> Array:
     """The rows whose share of the dual leaves them a gap beyond rounding."""
-    r, eps = b - U.data @ fit.c, epsilon(b.dtype)
+    r, eps = b - U.times_vector(fit.c), epsilon(b.dtype)
     noise = 4 * eps * (jnp.abs(b) + reach * jnp.linalg.norm(fit.c))
     shortfall = jnp.where(r > 0, tau - fit.dual, fit.dual - (tau - 1))
     return (jnp.abs(r) > noise) & (shortfall > jnp.maximum(tol, 16 * eps))

@@ -35,7 +35,8 @@ def independent_rows(U: Dense, priority: Array) -> Array:
         for _ in range(2):  # Twice is enough for orthogonality.
             v = v - (basis @ v) @ basis
         v = jnp.where(scores[row] > 0, divide(v, jnp.linalg.norm(v)), 0)
-        return (basis.at[i].set(v), left - (U.data @ v) ** 2), jnp.where(scores[row] > 0, row, -1)
+        state = (basis.at[i].set(v), left - U.times_vector(v) ** 2)
+        return state, jnp.where(scores[row] > 0, row, -1)
 
     return lax.scan(pick, (jnp.zeros((d, d), U.dtype), lengths), jnp.arange(d))[1]
 
@@ -99,7 +100,7 @@ def pivot(U: Dense, reach: Array, walk: Walk, prices: Prices, tau: Array) -> Wal
     leaving = threefry.indices(len(r)) == rows[j]
     way = jnp.where(prices.dual[rows[j]] > tau - 0.5, -1, 1).astype(r.dtype)
     edge = way * prices.edges[:, j]
-    rates = U.data @ edge  # The residuals will be r − t·rates.
+    rates = U.times_vector(edge)  # The residuals will be r − t·rates.
     rates = jnp.where(jnp.abs(rates) > 8 * eps * reach * jnp.linalg.norm(edge), rates, 0)
     rates = put(rates, rows, 0.0)
 

@@ -172,7 +172,7 @@ def from_two_passes(A: Rows, ridge: Array, scale: Array) -> Factor:
         P = from_gram(G, lift * size, A.shape[0])
         return W @ P.matrix, (size, P.rounding)
 
-    start, lifts = jnp.diag(1 / scale).astype(A.dtype), np.array([4 * eps, 0], scale.dtype)
+    start, lifts = jnp.diag(1 / scale).astype(A.dtype), jnp.array([4 * eps, 0], scale.dtype)
     W, (sizes, roundings) = lax.scan(one_pass, start, lifts)
     weakness = _weakness(W, scale**2)
     rounding = eps * jnp.sqrt(weakness)

@@ -94,6 +94,9 @@ class Dense(ByProducts):
             return products.large_product(self.data, X, flipped=False)
         return self.data @ X
 
+    def times_vector(self, x: Array) -> Array:
+        return self.dot(x[:, None])[:, 0] if self._is_large else self.data @ x
+
     def hdot(self, Y: Array) -> Array:
         if self._is_large:
             return products.large_product(self.data, Y, flipped=True)

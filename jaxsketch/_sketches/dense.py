@@ -9,13 +9,17 @@ from jax import Array
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype
 from jaxsketch._compiler import lapack
+from jaxsketch._compiler.piecewise import times_square
 from jaxsketch._kernels import threefry
+from jaxsketch._kernels.products import gram
 from jaxsketch._kernels.threefry import indices
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.matrix import static
 from jaxsketch._sketches.seeded import Entrywise, check_at_most, shape_and_seed
 from jaxsketch._sketches.sketch import Materialised, Sketch
 from jaxsketch._sketches.streams import Stream
+
+_LONG = 1024  # From this n, and 4m, normals have κ below 4, and Cholesky QR is as good as any.
 
 
 class Gaussian(Entrywise, name="gaussian"):
@@ -47,9 +51,13 @@ class Orthogonal(Materialised, name="orthogonal"):
 
     def _matrix(self, dtype: np.dtype) -> Array:
         m, n = self.shape
-        Q, R = lapack.qr(streams.normal(self.seed, (n, m), real_dtype(dtype)))
-        # Q is Haar only if the diagonal of R is positive, which LAPACK does not arrange.
-        return (jnp.where(jnp.diag(R) < 0, -Q, Q).T * (n / m) ** 0.5).astype(dtype)
+        G = streams.normal(self.seed, (n, m), real_dtype(dtype))
+        if n >= max(4 * m, _LONG):
+            Q = times_square(G, lapack.inverse_root(gram(G, flipped=False)))
+        else:  # Q is Haar only if the diagonal of R is positive, which LAPACK does not arrange.
+            Q, R = lapack.qr(G)
+            Q = jnp.where(jnp.diag(R) < 0, -Q, Q)
+        return (Q.T * (n / m) ** 0.5).astype(dtype)
 
 
 def gaussian(key: Array, m: int, n: int) -> Sketch:

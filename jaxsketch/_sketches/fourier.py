@@ -24,8 +24,9 @@ from jaxsketch._sketches.seeded import Tiled, check_at_most, shape_and_seed
 from jaxsketch._sketches.sketch import Sketch
 from jaxsketch._sketches.streams import Stream
 
-# Nanoseconds on a TPU, by its compiler's estimate: per entry of S, and per entry of the operand.
-_DRAW, _CHIRPS = 0.028, 1.3
+# Nanoseconds on a TPU, by its compiler's estimates: to draw an entry of S; and for chirps, for an
+# entry of the operand. Columns past the first 64 go side by side, at little cost.
+_DRAW, _CHIRPS, _ALONE = 0.028, 15, 64
 _PARTS = 128  # That the columns are cut into. Chirps take some 30 times the room of a part.
 _MAX_N = 2**29  # Phases are counted modulo 4n, and twice that has to fit a uint32.
 
@@ -39,7 +40,7 @@ def _angles(a: Array, b: Array, period: int, dtype: np.dtype) -> Array:
         product = jnp.minimum(2 * product, 2 * product - modulus) + a * ((b >> bit) & 1)
         return jnp.minimum(product, product - modulus), None
 
-    bits = np.arange(period.bit_length(), dtype=np.uint32)[::-1]
+    bits = jnp.asarray(np.arange(period.bit_length(), dtype=np.uint32)[::-1])
     product = lax.scan(take_in, jnp.zeros_like(a * b), bits, unroll=True)[0]
     return product.astype(dtype) * (2 * math.pi / period)
 
@@ -107,8 +108,8 @@ class Fourier(Tiled):
             """A TPU's FFT takes several copies of its operand, and fails on a large prime."""
             if not machine.unrolls:
                 return "fft"
-            entry = _DRAW + max(k, LANES) / TPU_V5E.multiply_adds
-            return "product" if m * entry * (1 + self._is_complex()) < _CHIRPS * k else "chirps"
+            product = m * (_DRAW + max(k, LANES) / TPU_V5E.multiply_adds) * (1 + self._is_complex())
+            return "product" if product < _CHIRPS * min(k, _ALONE) else "chirps"
 
         def apply(route: str) -> Array:
             if route == "product":

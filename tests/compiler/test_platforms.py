@@ -156,7 +156,7 @@ def test_the_choices_of_an_accelerator_give_the_same_numbers(machine, name, m):
 
 
 @pytest.mark.parametrize("family", [jsk.srct, jsk.srft])
-@pytest.mark.parametrize(("m", "k"), [(20, 300), (900, 1), (20_000, 257)])
+@pytest.mark.parametrize(("m", "k"), [(20, 300), (900, 1), (25_000, 257)])
 def test_a_tpu_transforms_a_prime_length_by_products_or_by_chirps(family, m, k):
     A = random((1009, k), dtype=np.float32)
     S = family(KEY, m, len(A), replace=True)

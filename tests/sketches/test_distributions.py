@@ -10,6 +10,7 @@ import scipy.linalg
 from scipy import stats
 
 import jaxsketch as jsk
+from jaxsketch._sketches import streams
 from tests.helpers import FALSE_ALARM, KEY, assert_close, assert_mean, keys, random
 
 
@@ -52,6 +53,13 @@ def test_orthogonal_is_haar():
     assert_mean(S, 0)  # LAPACK's own signs would bias the diagonal.
     beta = (m / 2, (n - m) / 2)
     assert stats.kstest((S[:, :, 0] ** 2).sum(1), "beta", beta).pvalue > FALSE_ALARM
+
+
+def test_a_long_orthogonal_sketch_is_the_q_of_its_normals():
+    m, n = 256, 1024
+    S = jsk.orthogonal(KEY, m, n)
+    Q, R = np.linalg.qr(np.asarray(streams.normal(S.seed, (n, m), np.float64)))
+    assert_close(S.todense(), (Q * np.sign(np.diag(R))).T * (n / m) ** 0.5, 1e-14)
 
 
 def test_countsketch_has_one_uniform_signed_entry_per_column():

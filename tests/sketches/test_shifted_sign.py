@@ -68,10 +68,11 @@ def test_a_gradient_under_vmap_sums_over_the_keys():
 
 
 @pytest.mark.parametrize("shape", [(5000,), (5000, 16)])
-def test_no_platform_scatters_or_multiplies(shape):
+def test_no_platform_scatters_and_only_a_tpu_multiplies(shape):
     both = jax.jit(jax.value_and_grad(lambda A: ((jsk.shifted_sign(KEY, 66, 5000) @ A) ** 2).sum()))
-    text = jax.export.export(both, platforms=["tpu", "cuda", "cpu"])(spec(*shape)).mlir_module()
-    assert "stablehlo.scatter" not in text and "stablehlo.dot" not in text
+    for platform in ("tpu", "cuda", "cpu"):
+        text = jax.export.export(both, platforms=[platform])(spec(*shape)).mlir_module()
+        assert "stablehlo.scatter" not in text and ("stablehlo.dot" in text) == (platform == "tpu")
 
 
 def test_a_long_vector_needs_little_room():
