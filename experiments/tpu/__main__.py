@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from experiments.harness.results import write_atomically
 from experiments.tpu import offline, report
 from experiments.tpu.programs import BUDGETED, PROGRAMS
 
@@ -56,8 +57,8 @@ def main() -> None:
             if args.check:
                 faults += report.overruns(name, found[name]["ours"])
             else:
-                args.out.mkdir(parents=True, exist_ok=True)
-                _path(args.out, args.platform).write_text(json.dumps(found, indent=1))
+                content = json.dumps(found, indent=1).encode()
+                write_atomically(_path(args.out, args.platform), content)
 
     both = (found, {}) if args.check else (_stored(args.out, each) for each in ("tpu", "cuda"))
     print(f"\n{report.table(*both)}")

@@ -34,8 +34,10 @@ def in_place(A: Array, X: Array) -> tuple[Array, Array]:
     """A `as_stored`, and X, for their product. The barrier keeps that inside any loop."""
 
     def operands(pinned: bool) -> tuple[Array, Array]:
-        M, Y = lax.optimization_barrier((A, X)) if pinned else (A, X)
-        return as_stored(M, M.shape) if pinned else M, Y
+        if not pinned:
+            return A, X
+        M, Y = lax.optimization_barrier((A, X))
+        return as_stored(M, M.shape), Y
 
     return by_platform(lambda machine: machine.unrolls, operands)
 

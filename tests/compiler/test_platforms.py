@@ -140,6 +140,7 @@ def test_the_shuffle_is_drawn_once_whatever_the_tiles(name):
         ("gaussian", 24),
         ("sparse_sign", 24),
         ("shifted_sign", 24),
+        ("srht", 24),
         ("shifted_sign", 2050),
         ("sparse_sign", 4100),
     ]
