@@ -9,10 +9,12 @@ from jax import Array
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import real_dtype
 from jaxsketch._compiler import lapack
+from jaxsketch._compiler.mesh import constrained, mesh_of
 from jaxsketch._compiler.piecewise import times_square
 from jaxsketch._kernels import threefry
 from jaxsketch._kernels.products import gram
 from jaxsketch._kernels.threefry import indices
+from jaxsketch._operands.dense import Dense
 from jaxsketch._sketches import streams
 from jaxsketch._sketches.matrix import static
 from jaxsketch._sketches.seeded import Entrywise, check_at_most, shape_and_seed
@@ -58,6 +60,11 @@ class Orthogonal(Materialised, name="orthogonal"):
             Q, R = lapack.qr(G)
             Q = jnp.where(jnp.diag(R) < 0, -Q, Q)
         return (Q.T * (n / m) ** 0.5).astype(dtype)
+
+    def _dense(self, A: Dense) -> Array:
+        """Each device forms all of the matrix. Left alone, they would exchange its Gram matrix."""
+        matrix = self._matrix(A.dtype)
+        return (constrained(matrix, ((), ()), mesh_of(A)) if A.axes else matrix) @ A.data
 
 
 def gaussian(key: Array, m: int, n: int) -> Sketch:
