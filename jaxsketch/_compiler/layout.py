@@ -5,6 +5,8 @@ less room: one of 1,000,000×480 by columns. Yet a branch takes its operands by 
 suits what it does with a tile, unless they are told otherwise.
 """
 
+import itertools
+import math
 from typing import Any
 
 from jax import Array, lax
@@ -12,15 +14,20 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from jax.interpreters import ad, mlir
 
 from jaxsketch._compiler.machines import Machine, by_platform, register_lowering
-from jaxsketch._compiler.primitives import primitive
+from jaxsketch._compiler.primitives import batch_first, primitive
 
 LANES = 128
 
 
+def _room(shape: tuple[int, ...], order: tuple[int, ...]) -> int:
+    """The entries, padding included, of an array whose axes run from major to minor in `order`."""
+    *others, rows, columns = (shape[axis] for axis in order)
+    return math.prod(others) * (rows + -rows % 8) * (columns + -columns % LANES)
+
+
 def is_by_columns(shape: tuple[int, ...]) -> bool:
     """Whether a TPU stores a matrix of this shape so."""
-    by_rows, by_columns = ((a + -a % 8) * (b + -b % LANES) for a, b in (shape, shape[::-1]))
-    return by_columns < by_rows
+    return _room(shape, (1, 0)) < _room(shape, (0, 1))
 
 
 def as_stored(part: Array, shape: tuple[int, ...]) -> Array:
@@ -42,13 +49,20 @@ def in_place(A: Array, X: Array) -> tuple[Array, Array]:
     return by_platform(lambda machine: machine.unrolls, operands)
 
 
-def _lower(machine: Machine, ctx: Any, part: Any, *, order: tuple[int, int]) -> Any:
+def _lower(machine: Machine, ctx: Any, part: Any, *, order: tuple[int, ...]) -> Any:
     """An export may not hold the constraint, since XLA does not promise to keep it."""
     if not machine.unrolls or ctx.module_context.lowering_parameters.for_export:
         return [part]
     return mlir.lower_fun(lambda M: [with_layout_constraint(M, Layout(order))])(ctx, part)
 
 
-_as_stored_p = primitive("as_stored", lambda M, order: [M], lambda Ms, axes, order: (Ms, axes))
+def _batched(args: Any, axes: Any, *, order: tuple[int, ...]) -> tuple[Any, Any]:
+    """A batch is stored one matrix after another, unless another order takes less room."""
+    (M,), order = batch_first(args, axes), (0, *(axis + 1 for axis in order))
+    least = min(_room(M.shape, each) for each in itertools.permutations(order))
+    return _as_stored_p.bind(M, order=order) if _room(M.shape, order) == least else [M], [0]
+
+
+_as_stored_p = primitive("as_stored", lambda M, order: [M], _batched)
 ad.deflinear2(_as_stored_p, lambda cotangents, _, order: cotangents)
 register_lowering(_as_stored_p, _lower)

@@ -42,7 +42,7 @@ def adjoint_times(A: Array, Y: Array) -> Array:
 @kernel(fits=lambda *_: False, linear=(0, 1), shares=True)  # A twin alone, which knows its machine.
 def large_product(A: Array, X: Array, *, flipped: bool) -> Array:
     """A X, or if `flipped` Aᴴ X."""
-    A, X = in_place(A, X) if home().unrolls else (A, X)
+    A, X = in_place(A, X)
     return _on_matrix_unit(adjoint_times if flipped else jnp.matmul, A, X)
 
 
@@ -88,7 +88,7 @@ def careful_adjoint_times(A: Array, Y: Array) -> Array:
 @kernel(fits=_is_thin, shares=True)
 def gram_times(A: Array, X: Array) -> Array:
     """Aᴴ A X."""
-    A, X = in_place(A, X) if home().unrolls else (A, X)
+    A, X = in_place(A, X)
     return adjoint_times(A, A @ X)
 
 
@@ -97,6 +97,7 @@ def gradient(A: Array, B: Array, X: Array) -> tuple[Array, Array]:
     """Aᴴ R, summed in short runs, and the squared column norms of R = B − A X."""
 
     def term(A: Array, B: Array, X: Array) -> tuple[Array, Array]:
+        A, X = in_place(A, X)
         R = B - _on_matrix_unit(jnp.matmul, A, X)
         return _in_runs(A, R), abs2(R).sum(0)
 
