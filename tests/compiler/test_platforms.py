@@ -89,6 +89,15 @@ def test_the_plan_is_that_of_the_platform_that_a_program_is_lowered_for():
     assert work(tpu, rare=False)["multiply_adds"] > n * d * d / 2  # where a TPU forms AᴴA.
 
 
+def test_a_tpu_forms_the_gram_matrix_of_the_widest_dense_matrix_that_it_can_hold():
+    """Its compiler finds no room for the route by a sketch."""
+    n, d = 2**18, 8192
+    assert (
+        work(lowered_for("tpu", solve, f32(n, d), f32(n)), rare=False)["multiply_adds"]
+        > n * d * d / 2
+    )
+
+
 def test_a_family_may_close_over_traced_values():
     def weighted(A, b):
         return solve(A, b, sketch=lambda key, m, n: jsk.row_sampling(key, m, n, b**2))

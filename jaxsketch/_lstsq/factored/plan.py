@@ -178,12 +178,12 @@ def make_plan(
         )
     if storage.unformed:
         return Plan("sketch", None, best, probes=True, method=method)
+    if machine.unrolls and not storage.scattered:  # By the time a sketch would pay, it cannot fit.
+        return Plan("gram", "passes", probes=True, method=method)
     direct = gram + (2 + solves) * step
     large = affordable and direct > costs.small
     if large and direct > cost(best) + costs.saving:
         return Plan("sketch", None, best, probes=True, method=method)
-    if machine.unrolls and not storage.scattered:  # Products are quicker there, to run and compile.
-        return Plan("gram", "passes", probes=True, method=method)
     if large:
         return Plan("gram", "sketch", best, probes=True, method=method)
     gram, step, _ = _pass_costs(machine, _NATIVE, T, k)
