@@ -11,11 +11,14 @@ from jaxsketch._l1.embedding import l1_embedding
 from jaxsketch._l1.regression import L1Result, l1_regression
 from jaxsketch._linalg.leverage import approx_leverage_scores, leverage_scores, lewis_weights
 from jaxsketch._linalg.matmul import approx_matmul, matmul_probs
+from jaxsketch._linalg.tall_qr import qr
+from jaxsketch._lstsq.layer import ridge_layer
 from jaxsketch._lstsq.lstsq import lstsq
 from jaxsketch._lstsq.preconditioner import Preconditioner, preconditioner
 from jaxsketch._lstsq.result import LstsqResult
-from jaxsketch._lstsq.sketched import SketchedResult, ridge_layer, sketch_and_solve
+from jaxsketch._lstsq.sketched import SketchedResult, sketch_and_solve
 from jaxsketch._operators.operator import Operator, operator
+from jaxsketch._psd.logdet import logdet
 from jaxsketch._psd.solve import SolveResult, solve_psd
 from jaxsketch._sketches.dense import achlioptas, gaussian, orthogonal, rademacher
 from jaxsketch._sketches.families import FAMILIES
@@ -25,6 +28,7 @@ from jaxsketch._sketches.hadamard import fjlt, srht
 from jaxsketch._sketches.hashing import countsketch, shifted_sign, sparse_sign
 from jaxsketch._sketches.sampling import row_sampling
 from jaxsketch._sketches.sketch import Sketch
+from jaxsketch._spectra.diagonal import diagonal
 from jaxsketch._spectra.eigsh import EigshResult, eigsh
 from jaxsketch._spectra.nystrom import Nystrom, nystrom
 from jaxsketch._spectra.rpcholesky import rpcholesky
@@ -56,6 +60,7 @@ __all__ = [
     "bounds",
     "calibrate",
     "countsketch",
+    "diagonal",
     "distortion",
     "distortion_curve",
     "eigsh",
@@ -66,6 +71,7 @@ __all__ = [
     "l1_regression",
     "leverage_scores",
     "lewis_weights",
+    "logdet",
     "low_rank",
     "lstsq",
     "matmul_probs",
@@ -76,6 +82,7 @@ __all__ = [
     "pairwise_distortion",
     "plot",
     "preconditioner",
+    "qr",
     "rademacher",
     "ridge_layer",
     "row_sampling",

@@ -1,4 +1,4 @@
-"""Sketching and least squares for matrices that do not fit in memory. Call these outside jit."""
+"""Sketches, solves and SVDs of matrices that do not fit in memory. Call these outside jit."""
 
 import functools
 from collections.abc import Callable
@@ -22,8 +22,9 @@ from jaxsketch._lstsq.factored.tall import Tall
 from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
 from jaxsketch._operands.on_disk import Progress, accumulate, add_sketch
 from jaxsketch._sketches.sketch import Sketch, check_fits
+from jaxsketch._spectra import streamed
 
-__all__ = ["lstsq", "sketch"]
+__all__ = ["lstsq", "sketch", "svd"]
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -159,3 +160,43 @@ def lstsq(
 def _reported(found: LstsqResult, scale: Array, *, vector: bool) -> LstsqResult:
     result = report(found, scale)
     return first_column(result) if vector else result
+
+
+@_streaming
+def svd(
+    key: Array,
+    A: Any,
+    rank: int,
+    *,
+    center: bool = False,
+    block_rows: int | None = None,
+    progress: Progress | None = None,
+) -> tuple[Array, Array, Array]:
+    """`jsk.svd` of data that stays on disk, as (U, s, Vh). There is no derivative.
+
+    A source that can be read again takes six passes, and is as accurate as `jsk.svd`. An iterator
+    is read once, which is accurate only for values that stand well above the rest. Memory holds a
+    few blocks, and a few arrays of n×(rank + 10); for an iterator, of n×(4·rank + 4).
+
+    Args:
+        key: A PRNG key.
+        A: What `sketch` takes. A list of blocks, or any iterable that is not an iterator, is read
+            again.
+        rank: How many triplets, at most min(n, d).
+        center: Whether to subtract the mean of each column, which is PCA.
+        block_rows: The rows to compute on at once; about 32 MB by default.
+        progress: Called as `progress(rows done, n)` after each block of each pass. Until the end of
+            an iterable has been seen, n is None.
+
+    Examples:
+        >>> chunks = (np.ones((rows, 4)) for rows in (10, 83, 7))
+        >>> U, s, Vh = jsk.stream.svd(jax.random.key(0), chunks, 1)
+        >>> U.shape, np.float64(s).round(3).tolist()
+        ((100, 1), [20.0])
+    """
+    key, center = checks.key(key), checks.flag("center", center)
+    source = blocks.Source(A, block_rows, progress)
+    rank = checks.integer("rank", rank, high=min(source.rows, source.width))
+    return (streamed.by_passes if source.repeats else streamed.in_one_pass)(
+        key, source, rank, center
+    )

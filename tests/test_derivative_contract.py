@@ -76,8 +76,14 @@ def ours_l1(A, b, quantile):
     return result.x, result.loss
 
 
-def ours_svd(A):
-    U, s, Vh = jsk.svd(KEY, A, 2)
+def positive_qr(A):
+    Q, R = np.linalg.qr(A)
+    signs = np.sign(np.diag(R))
+    return Q * signs, signs[:, None] * R
+
+
+def ours_svd(A, center=False):
+    U, s, Vh = jsk.svd(KEY, A, 2, center=center)
     return s, U[:, :, None] * Vh
 
 
@@ -212,6 +218,23 @@ CASES = {
         ours_rpcholesky, lambda X, length: X @ X.T / length, {"X": A, "length": RIDGE}
     ),
     "svds": Case(ours_svds, triplets, {"A": A}),
+    "svd, centred": Case(
+        lambda A: ours_svd(A, center=True), lambda A: triplets(A - A.mean(0)), {"A": A}
+    ),
+    "qr": Case(lambda A: jsk.qr(KEY, A), positive_qr, {"A": random((600, D))}),
+    "diagonal": Case(
+        lambda L: jsk.diagonal(KEY, L @ L.T, probes=12), lambda L: (L**2).sum(1), {"L": A}
+    ),
+    "lstsq, rcond": Case(
+        lambda A: jsk.lstsq(KEY, A, B, rcond=0.4).x,
+        lambda A: np.linalg.lstsq(A, B, 0.4)[0],
+        {"A": A @ np.array([[1, 0.5, 0], [0, 1, 0], [0.2, 0, 0.2]])},
+    ),
+    "ridge_layer, intercept": Case(
+        lambda A: jsk.ridge_layer(None, A, B, QUERY, ridge=RIDGE, intercept=True),
+        lambda A: (QUERY - A.mean(0)) @ fit(A - A.mean(0), B, RIDGE)[0] + B.mean(),
+        {"A": A},
+    ),
     "monte_carlo": Case(
         mean_image,
         lambda X: [jsk.gaussian(jax.random.fold_in(KEY, i), 2, N).todense() @ X for i in range(3)],
@@ -249,12 +272,13 @@ CASES = {
     ),
 }
 CONSTANT = {"calibrate", "l1_embedding", "matmul_probs", "preconditioner", *jsk.FAMILIES}
+RANDOM = {"logdet"}  # Its derivatives are right on average, which its own tests check.
 EACH = [(name, argument) for name, case in CASES.items() for argument in case.arguments]
 
 
 def test_no_public_function_is_left_out():
     functions = {name for name in jsk.__all__ if inspect.isfunction(getattr(jsk, name))}
-    assert functions - CASES.keys() == CONSTANT
+    assert functions - CASES.keys() == CONSTANT | RANDOM
 
 
 @pytest.mark.parametrize(("name", "argument"), EACH)

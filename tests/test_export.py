@@ -41,6 +41,10 @@ FUNCTIONS = {name: every_product(family) for name, family in jsk.FAMILIES.items(
     "l1_regression": lambda A: jsk.l1_regression(KEY, A[:, 1:], A[:, 0]),
     "leverage_scores": jsk.leverage_scores,
     "lewis_weights": jsk.lewis_weights,
+    "diagonal": lambda A: jsk.diagonal(KEY, A.reshape(-1, M)[:M], probes=4),
+    "logdet": lambda A: jsk.logdet(KEY, A[:D], ridge=0.1),
+    "qr": lambda A: jsk.qr(KEY, A, pivoting=True),
+    "lstsq, rcond": lambda A: jsk.lstsq(KEY, A.T, A[0], rcond=0.1),
     "low_rank": lambda A: jsk.low_rank(KEY, A, 2),
     "lstsq": lambda A: jsk.lstsq(KEY, A[:, 1:], A[:, 0], m=M, ridge=0.1),
     "lstsq, wide": lambda A: jsk.lstsq(KEY, A.T, A[0], method="momentum"),
@@ -56,10 +60,12 @@ FUNCTIONS = {name: every_product(family) for name, family in jsk.FAMILIES.items(
     "monte_carlo": lambda A: jsk.monte_carlo(KEY, lambda key: sum_of_squares(key, A), 3),
     "pairwise_distortion": lambda A: jsk.pairwise_distortion(S(), A),
     "preconditioner": lambda A: jsk.preconditioner(S(), A).todense(),
-    "ridge_layer": lambda A: jsk.ridge_layer(S(), A, A[:, 0], A[:5], ridge=0.1),
+    "ridge_layer": lambda A: jsk.ridge_layer(
+        S(), A, A[:, 0], A[:5], ridge=0.1, weights=A[:, 1], intercept=True
+    ),
     "sketch_and_solve": lambda A: jsk.sketch_and_solve(S(), A[:, 1:], A[:, 0]),
     "subspace_distortion": lambda A: jsk.subspace_distortion(S(), A),
-    "svd": lambda A: jsk.svd(KEY, A, 2, oversample=1),
+    "svd": lambda A: jsk.svd(KEY, A, 2, oversample=1, center=True),
     "trace": lambda A: [
         jsk.trace(KEY, A[:D], probes=3, method=m) for m in ("xtrace", "hutchinson")
     ],

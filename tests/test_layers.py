@@ -22,6 +22,7 @@ LAYERS = [
     ["_lstsq.data"],
     ["_lstsq.augmented"],
     ["_lstsq.factored", "_lstsq.lsmr"],
+    ["_lstsq.truncated"],
     ["_lstsq"],
     ["bounds", "stream", "lineax", "plot"],
 ]

@@ -14,7 +14,7 @@ from tests.helpers import KEY, assert_close, collectives, random, run_python
 
 N, D, M = 16_000, 6, 48
 A, b = random((N, D)), random(N, seed=1)
-S = jsk.sparse_sign(KEY, M, N)
+S, UNITS = jsk.sparse_sign(KEY, M, N), 0.4 ** np.arange(D)[None]
 
 
 @pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
@@ -89,6 +89,43 @@ def test_leverage_products_and_svd(mesh):
     assert_close(product, np.asarray(S @ A).T @ np.asarray(S @ A), 1e-12)
     for part, expected in zip(triplets, jsk.svd(KEY, A, 2, oversample=2), strict=True):
         assert_close(part, expected, 1e-11)
+
+
+def test_qr_rcond_and_an_intercept(mesh):
+    def three(A, b):
+        layer = jsk.ridge_layer(None, A, b, A, ridge=0.0, weights=b**2, intercept=True)
+        return jsk.qr(KEY, A, pivoting=True), jsk.lstsq(KEY, A * UNITS, b, rcond=0.1).x, layer
+
+    (Q, R, order), x, predictions = run_sharded(mesh, three, 256 * D)
+    assert_close(Q @ R, A[:, order], 1e-14)
+    assert_close(Q.T @ Q, np.eye(D), 1e-14)
+    assert_close(x, np.linalg.lstsq(A * UNITS, b, 0.1)[0], 1e-12)
+    M = np.c_[A, np.ones(N)]
+    assert_close(predictions, M @ np.linalg.lstsq(M * abs(b)[:, None], b * abs(b))[0], 1e-12)
+
+
+def test_centring_a_large_matrix_and_the_qr_of_a_singular_one(mesh):
+    X = random((N, 3)) * [9, 3, 1] @ random((3, 80), seed=1) + 100
+    with jax.set_mesh(mesh):
+        both = jax.jit(lambda X: (jsk.svd(KEY, X, 2, center=True)[1], jsk.qr(KEY, 0 * X[:, :D])))
+        compiled = both.lower(*shard(mesh, X)).compile()
+        s, (Q, R) = jax.device_get(compiled(*shard(mesh, X)))
+    assert max(size for _, size in collectives(compiled)) < N / 4
+    assert_close(s, np.linalg.svd(X - X.mean(0), compute_uv=False)[:2], 1e-13)
+    assert_close(Q.T @ Q + R, np.eye(D), 1e-14)
+
+
+def test_logdet_and_diagonal_move_vectors_but_not_the_matrix(mesh):
+    n, L = 1600, random((1600, 3))
+    with jax.set_mesh(mesh):
+        both = jax.jit(
+            lambda G: (jsk.logdet(KEY, G, ridge=1.0)[0], jsk.diagonal(KEY, G, probes=10))
+        )
+        compiled = both.lower(*shard(mesh, L @ L.T)).compile()
+        estimate, diagonal = jax.device_get(compiled(*shard(mesh, L @ L.T)))
+    assert max(size for _, size in collectives(compiled)) <= n * 400  # The preconditioner.
+    assert_close(estimate, np.linalg.slogdet(L.T @ L + np.eye(3))[1], 1e-10)
+    assert_close(diagonal, (L**2).sum(1), 1e-12)
 
 
 def test_lsmr_and_svds_leave_the_rows_where_they_are(mesh):

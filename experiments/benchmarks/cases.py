@@ -6,7 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.benchmarks import layers, once, operators, sketches, solvers, spectra
+from experiments.benchmarks import factors, layers, once, operators, sketches, solvers, spectra
 from experiments.benchmarks.contest import Contest
 
 N, D, M = 131_072, 512, 4096
@@ -68,5 +68,8 @@ CASES = FROM_COLD | {
     "svds 20,000×2,000, rank 50, float32": partial(spectra.svds, 20_000, 2000, 50, 1e-4),
     "eigsh, top 20 of a Hessian, float32": partial(spectra.hessian, (64, 280, 280, 10), 20, 1e-4),
     "rpcholesky, 100,000 points": partial(spectra.rpcholesky, 100_000, 50, 200, 1000),
+    "qr 131,072×512": partial(factors.qr, N, D, False),
+    "qr 131,072×512, pivoted": partial(factors.qr, N, D, True),
+    "Gaussian process of 10,000 points": partial(factors.gaussian_process, 10_000),
     "l1_regression 200,000×20": partial(solvers.l1_regression, 200_000, 20),
 }

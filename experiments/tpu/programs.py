@@ -9,6 +9,7 @@ from jax import Array
 
 import jaxsketch as jsk
 from experiments.harness.by_hand import by_hand
+from jaxsketch._spectra.streamed import Image, add_image
 
 Shape = tuple[int, ...]
 
@@ -42,12 +43,12 @@ def sketched_lstsq(n: int, d: int) -> Program:
     return Program(functools.partial(jsk.lstsq, m=8 * d), ((n, d), (n,)), None, trips)
 
 
-def layer(tasks: int, n: int, d: int) -> Program:
+def layer(tasks: int, n: int, d: int, **options: Any) -> Program:
     def gradient(predict: Callable[..., Array]) -> Callable[..., Any]:
         batched = jax.vmap(predict, (0, 0, None, 0))
         return jax.grad(lambda *args: (batched(*args) ** 2).mean(), (0, 1, 2))
 
-    ours = gradient(lambda A, Q, ridge, b: jsk.ridge_layer(None, A, b, Q, ridge=ridge))
+    ours = gradient(lambda A, Q, ridge, b: jsk.ridge_layer(None, A, b, Q, ridge=ridge, **options))
     peer = gradient(lambda A, Q, ridge, b: Q @ by_hand(A, b, ridge))
     shapes = ((tasks, n, d), (tasks, 75, d), (), (tasks, n))
     trips = _ONE_ROUND | {"conjugate_gradients": 1}
@@ -63,6 +64,11 @@ def curve(n: int, d: int) -> Program:
         return jsk.distortion_curve(key, jsk.gaussian, X, (64, 128, 256), trials=200).samples
 
     return Program(ours, ((n, d),))
+
+
+def _block_of_stream(_: Array, block: Array, Z: Array) -> Any:
+    """The program that `stream.svd` runs on each block of a pass."""
+    return add_image(Image(Z, Z[0, 0], Z[:, 0]), block, len(block), block[0], Z)
 
 
 def _of_one(function: Callable[..., Any], rank: int, shape: Shape, **trips: int) -> Program:
@@ -81,6 +87,14 @@ PROGRAMS: dict[str, Program] = {
     "lstsq, 4,000,012×500 on 4 chips": lstsq(4_000_012, 500, 4),
     "lstsq made to sketch, 1,000,003×480": sketched_lstsq(*_ODD),
     "a layer's gradient, 16 tasks of 4,096×64": layer(16, 4096, 64),
+    "a layer's gradient, with an intercept": layer(16, 4096, 64, intercept=True)._replace(
+        peer=None
+    ),
+    "lstsq with rcond, 1,000,003×480, 2 sweeps": Program(
+        functools.partial(jsk.lstsq, rcond=1e-3),
+        (_ODD, _ODD[:1]),
+        trips=_SWEEPS | {"scaled_svd": 2, "refine": 2, "conjugate_gradients": 1},
+    ),
     **{f"{family}, {n:,}×{d}": sketch(family, n, d) for family, (n, d) in _SKETCHES},
     "shifted_sign, 4,000,012×500 on 4 chips": sketch("shifted_sign", 4_000_012, 500, chips=4),
     "orthogonal, 100,003×480, m = 512": sketch("orthogonal", 100_003, 480, 512),
@@ -93,6 +107,21 @@ PROGRAMS: dict[str, Program] = {
     "svd, 100,000×2,000, rank 50": _of_one(jsk.svd, 50, (100_000, 2000)),
     "svds, 100,003×2,000, rank 10, 9 steps": _of_one(jsk.svds, 10, (100_003, 2000), **_NINE_STEPS),
     "eigsh, 20,001×20,001, rank 10, 9 steps": _of_one(jsk.eigsh, 10, (20_001,) * 2, **_NINE_STEPS),
+    "svd, centred, 100,003×2,000, rank 50": _of_one(
+        functools.partial(jsk.svd, center=True), 50, (100_003, 2000)
+    ),
+    "stream.svd, a block of 4,096×2,000": Program(_block_of_stream, ((4096, 2000), (2000, 60))),
+    "qr, pivoted, 1,000,003×480": Program(
+        functools.partial(jsk.qr, pivoting=True), (_ODD,), trips={"_by_cholesky": 1}
+    ),
+    "logdet, 20,001×20,001, 10 steps": Program(
+        functools.partial(jsk.logdet, ridge=1.0),
+        ((20_001,) * 2,),
+        trips=_SWEEPS | {"_approximation": 1, "conjugate_gradients": 10},
+    ),
+    "diagonal, 20,001×20,001, 64 products": Program(
+        functools.partial(jsk.diagonal, probes=64), ((20_001,) * 2,), trips=_SWEEPS
+    ),
     "l1_regression, 1,000,003×50": Program(
         jsk.l1_regression, ((1_000_003, 50), (1_000_003,)), trips=None
     ),

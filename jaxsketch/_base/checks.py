@@ -83,6 +83,16 @@ def real_scalar(name: str, value: Any) -> Any:
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return `value` as a Python bool."""
+    if not isinstance(value, (bool, np.bool_)):
+        raise TypeError(
+            f"{name} must be True or False, got {value!r}. Under jax.jit, list {name} in "
+            "static_argnames."
+        )
+    return bool(value)
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     """Check that `value` is one of `options`."""
     if not isinstance(value, str) or value not in options:

@@ -53,6 +53,19 @@ def until_all_done(unfinished: Callable[[T], Array], step: Callable[[T], T], sta
     return lax.while_loop(lambda state: _anywhere(unfinished(state)), step, state)
 
 
+def overwritten(flag: Array, compute: Callable[[Any], T], large: T, data: Any) -> T:
+    """`when` for a value that is too `large` to copy, as a branch would. It has no derivative.
+
+    It is a loop of at most one trip. The barrier keeps `compute(data)` inside that.
+    """
+
+    def once(state: tuple[T, Array]) -> tuple[T, Array]:
+        own, flag = lax.optimization_barrier((data, state[1]))
+        return select(flag, compute(own), state[0]), jnp.zeros_like(flag)
+
+    return until_all_done(lambda state: state[1], once, (large, flag))[0]
+
+
 def rarely(flag: Array, repair: Callable[[T, Any], T], state: T, data: Any) -> T:
     """`repair(state, data)` if `flag`, else `state`. It has no derivative.
 

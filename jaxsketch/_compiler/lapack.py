@@ -84,6 +84,12 @@ def triangular_inverse(R: Array) -> Array:
 
 
 @one_at_a_time
+def times_inverse(M: Array, R: Array) -> Array:
+    """M R⁻¹ for an upper triangle, by substitution. LAPACK sees transposes, so this copies none."""
+    return solve_triangular(R.T, M.T, lower=True).T
+
+
+@one_at_a_time
 def svd(M: Array) -> tuple[Array, Array, Array]:
     """The thin M = U diag(s) Vᴴ, as (U, s, V). Entries that are not finite count as zero."""
     if machines.home().unrolls:

@@ -1,5 +1,8 @@
 """Operations on a tall matrix that a TPU takes in tiles, and other machines whole."""
 
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,16 +27,37 @@ def take_in_tiles(block: Array, rows: Array) -> Array:
     )
 
 
+def map_tiles(function: Callable[[Array], Array], A: Array, width: int, size: int) -> Array:
+    """`function(A)`, `size` rows at a time. It must map each row by itself to `width` entries."""
+
+    def one(i: Array, total: Array) -> Array:
+        start = jnp.minimum(i * size, len(A) - size)
+        tile = function(lax.dynamic_slice_in_dim(A, start, size))
+        return lax.dynamic_update_slice_in_dim(total, tile, start, 0)
+
+    if size >= len(A):
+        return function(A)
+    return lax.fori_loop(0, -(-len(A) // size), one, jnp.zeros_like(A, shape=(len(A), width)))
+
+
+def by_row_tiles(function: Callable[[Array], Array], A: Array) -> Array:
+    """`map_tiles` for constants, to the same width. So a TPU compiles a product 7 times as fast."""
+    size = min(max(LANES, 2**19 // A.shape[1]), len(A))
+    in_tiles = functools.partial(map_tiles, function, A, A.shape[1])
+    return by_platform(lambda machine: size if machine.unrolls else len(A), in_tiles)
+
+
 def times_square(A: Array, W: Array) -> Array:
-    """A @ W, for constants. In tiles, a TPU compiles it in a seventh of the time."""
+    """A @ W, `by_row_tiles`."""
+    return by_row_tiles(lambda tile: tile @ W, A)
 
-    def in_tiles(size: int) -> Array:
-        def one(i: Array, total: Array) -> Array:
-            start = jnp.minimum(i * size, len(A) - size)
-            tile = lax.dynamic_slice_in_dim(A, start, size) @ W
-            return lax.dynamic_update_slice_in_dim(total, tile, start, 0)
 
-        return A @ W if size >= len(A) else lax.fori_loop(0, -(-len(A) // size), one, A)
+def take_columns(A: Array, order: Array) -> Array:
+    """A[:, order], for finite constants. A TPU would unroll that, and multiplies instead."""
 
-    size = max(LANES, 2**19 // len(W))
-    return by_platform(lambda machine: min(size, len(A)) if machine.unrolls else len(A), in_tiles)
+    def by_product() -> Array:
+        return times_square(A, (jnp.arange(len(order))[:, None] == order).astype(A.dtype))
+
+    return by_platform(
+        lambda machine: machine.unrolls, lambda yes: by_product() if yes else A[:, order]
+    )

@@ -56,6 +56,8 @@ def in_shares(
     local: Callable[[Array, Any], Array], M: Array, cuts: Cuts, shared: Any, out: Cuts
 ) -> Array:
     """`local(a device's own part of M, shared)` on each. The results are parts cut by `out`."""
+    if not any(cuts):
+        return local(M, shared)
     specs = (spec_of(cuts), PartitionSpec())
     return jax.shard_map(
         local, mesh=mesh_of(M), in_specs=specs, out_specs=spec_of(out), check_vma=False

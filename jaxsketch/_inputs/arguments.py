@@ -148,14 +148,14 @@ def as_posed(A: Op, b: Any, names: str = "A b", *, spread: Callable[[Operator], 
     return Posed(A._operand(), Dense(B), vector, A._forward.source if vector else None)
 
 
-def as_weights(weights: Any, rows: int) -> Any:
+def as_weights(weights: Any, rows: int, of: str = "A") -> Any:
     """None, or one real number for each row."""
     if weights is None:
         return None
     array = as_array("weights", weights)
     if array.shape != (rows,) or is_sparse(array):
         raise ValueError(
-            f"weights must be a dense vector of shape ({rows},), one per row of A; got shape "
+            f"weights must be a dense vector of shape ({rows},), one per row of {of}; got shape "
             f"{array.shape}. Use jax.vmap for several sets of weights."
         )
     if array.dtype.kind == "c":

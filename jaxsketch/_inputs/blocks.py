@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,6 +16,8 @@ from jaxsketch._compiler.tiles import tile_size
 from jaxsketch._inputs import underflow
 from jaxsketch._operands.on_disk import OnDisk, Progress
 from jaxsketch._operands.sparse import from_sparse
+
+T = TypeVar("T")
 
 _BLOCK_BYTES = 2**25
 _MOST_READ = 2**30  # Bytes. A taller band of chunks is read in parts, and so more than once.
@@ -137,6 +140,48 @@ def equal_blocks(
     if filled:
         buffer[filled:] = 0
         yield buffer, seen
+
+
+class Source:
+    """Anything that `stream.sketch` takes, whose number of rows may be unknown until it is read."""
+
+    def __init__(self, A: Any, block_rows: int | None, progress: Progress | None) -> None:
+        self._sliceable, self._progress = is_sliceable(A), progress
+        self.repeats = self._sliceable or not isinstance(A, Iterator)
+        A = readable(A)
+        first, rest = (sample("A", A), A) if self._sliceable else peek("A", A)
+        self._data: Any = A if self.repeats else rest
+        self._first, self._columns = first, first.shape[1:]
+        self.dtype, self.width = working_dtype(first.dtype), math.prod(self._columns)
+        self.rows: int = A.shape[0] if self._sliceable else checks.MAX_SIZE
+        self._counted = self._sliceable
+        self._size = choose_block_rows(block_rows, self.rows, self.width, self.dtype)
+
+    def rough_mean(self) -> np.ndarray:
+        """The mean of the first few rows."""
+        top = on_host("A", self._data[: min(self.rows, 64)]) if self._sliceable else self._first
+        with np.errstate(all="ignore"):
+            total = top.reshape(len(top), self.width).sum(0, np.result_type(self.dtype, float))
+            return (total / max(len(top), 1)).astype(self.dtype)
+
+    def fold(self, add: Callable[[T, np.ndarray, int, int], T], total: T) -> T:
+        """One pass of `total = add(total, padded block, its first row, its true height)`."""
+        parts, tally = (
+            slices(self._data, self._size) if self._sliceable else self._data,
+            underflow.Tally(),
+        )
+        shape, seen = (self.rows, *self._columns), 0
+        for block, end in equal_blocks(
+            "A", parts, shape, self.dtype, self._size, tally, may_end_early=not self._counted
+        ):
+            total, seen = add(jax.block_until_ready(total), block, seen, end - seen), end
+            if self._progress is not None:
+                self._progress(seen, self.rows if self._counted else None)
+        if seen == 0:
+            raise ValueError("A has no rows. An iterator can be read only once.")
+        underflow.check_whole("A", tally.found)
+        self.rows, self._counted = seen, True
+        return total
 
 
 def as_on_disk(

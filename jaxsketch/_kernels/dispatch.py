@@ -28,6 +28,7 @@ class _Kernel(NamedTuple):
     linear: tuple[int, ...]
     transposed: Callable[..., Array] | None
     shares: bool
+    overwrites: bool
 
 
 class _Use(NamedTuple):
@@ -52,6 +53,7 @@ def kernel(
     linear: tuple[int, ...] = (),
     transposed: Callable[..., Array] | None = None,
     shares: bool = False,
+    overwrites: bool = False,
 ) -> Callable[[F], F]:
     """Mark a function as the twin of the C++ kernel of its name.
 
@@ -64,10 +66,11 @@ def kernel(
         transposed: The transpose in the first argument, if JAX's would be slow. It takes the
             cotangent in that one's place, and the option `rows`, that one's length.
         shares: Whether the twin does better when a batch shares the first argument.
+        overwrites: Whether the result may take the place of the first argument.
     """
 
     def decorate(twin: F) -> F:
-        spec = _Kernel(twin, fits, linear, transposed, shares)
+        spec = _Kernel(twin, fits, linear, transposed, shares, overwrites)
         code = twin.__code__
         names = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
 
@@ -134,7 +137,12 @@ def _lower(machine: machines.Machine, ctx: Any, *args: Any, use: _Use) -> Any:
     if name is None:
         return _lower_twin(ctx, *args, use=use)
     numbers = [value for _, value in use.options if not isinstance(value, np.dtype)]
-    return jax.ffi.ffi_lowering(library.target(name))(
+    aliases = (
+        {0: 0}
+        if use.kernel.overwrites and ctx.avals_in[0].shape == ctx.avals_out[0].shape
+        else None
+    )
+    return jax.ffi.ffi_lowering(library.target(name), operand_output_aliases=aliases)(
         ctx,
         *args,
         kernel=use.kernel.twin.__name__,

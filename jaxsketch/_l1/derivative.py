@@ -21,7 +21,7 @@ class Vertex(NamedTuple):
 def tangent(fit: tuple[Array, Array], data: Any, tangents: Any, at: Vertex) -> tuple[Array, Array]:
     """Of x and the loss, which is 2·Σ wᵢuᵢrᵢ with a dual u that is fixed but for τ."""
     x, (A, b, tau, w), (dA, db, dtau, dw) = fit[0][:, None], data, tangents
-    keep = rows_to_keep(A, b, x, w)
+    keep = rows_to_keep(A, b, w)
     (A, b), (dA, db) = wiped(A, b, keep), wiped(dA, db, keep)
     dr = jnp.zeros_like(b) if db is None else db
     dr = dr if dA is None else dr - dA.dot(x)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base.numerics import abs2
+from jaxsketch._base.numerics import abs2, divide
 from jaxsketch._compiler.control import until_all_done
 
 Map = Callable[[Array], Array]
@@ -24,6 +24,7 @@ class Run(NamedTuple):
     blocked: Array  # Whether that was too flat to step along.
     shortest: Array  # The extreme step lengths. Their inverses lie within the spectrum.
     longest: Array
+    record: Any  # What the caller keeps of the coefficients, or None.
 
 
 def inner(X: Array, Y: Array) -> Array:
@@ -39,11 +40,13 @@ def conjugate_gradients(
     precondition: Map | None = None,
     flat: Any = None,
     rate: Any = 1.0,
+    record: Any = None,
 ) -> Run:
     """Solve M X = B from zero, for a Hermitian M and columns of B whose size is near 1.
 
     A column stops when it is no longer `unfinished`, or at a curvature up to `flat`. `rate` is the
-    one to expect before the first step.
+    one to expect before the first step. Each step replaces a `record` by `record.after(its length,
+    its factor on ‖R‖²)`; a column that has stopped has a length of 0.
     """
 
     def step(state: tuple[Run, Array, Array, Array]) -> tuple[Run, Array, Array, Array]:
@@ -69,10 +72,11 @@ def conjugate_gradients(
             blocked=last.blocked | (going & ~active),
             shortest=jnp.minimum(last.shortest, jnp.where(active, length, 1)),
             longest=jnp.maximum(last.longest, length),
+            record=record and last.record.after(length, divide(squared, last.squared)),
         )
         return run, direction, weight, active & unfinished(run)
 
     zeros, squared = jnp.zeros_like(B), abs2(B).sum(0)
     ones, steps = jnp.ones_like(squared), jnp.zeros_like(squared, jnp.int32)
-    start = Run(zeros, B, squared, rate * ones, steps, ones, steps > 0, ones, ones)
+    start = Run(zeros, B, squared, rate * ones, steps, ones, steps > 0, ones, ones, record)
     return until_all_done(lambda state: state[3], step, (start, zeros, ones, unfinished(start)))[0]

@@ -27,9 +27,9 @@ def pivoted_qr(M: Array, d: int) -> tuple[Array, Array]:
 
     def reflect(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
         M, free = state
-        j = jnp.argmax(jnp.where(free, jnp.abs(M).max(0), -1))
-        length = norm(M[:, j])
-        v = divide(M[:, j], length)
+        lengths = norm(M)
+        j = jnp.argmax(jnp.where(free, lengths, -1))
+        v, length = divide(M[:, j], lengths[j]), lengths[j]
         i = jnp.argmax(jnp.abs(v))
         sign, gain = phase(v[i]), 1 / (1 + jnp.abs(v[i]))
         v = jnp.where(rows[:, 0] == i, v + sign, v)

@@ -29,7 +29,7 @@ Cutoff = Callable[[Array], Array]
 def _householder(Y: Array) -> tuple[Array, Array]:
     Q, R = lapack.qr(keep_row_major(Y))
     signs = phase(jnp.diag(R))
-    return Q * signs, signs.conj()[:, None] * R
+    return Q * signs, jnp.triu(signs.conj()[:, None] * R)
 
 
 def _by_cholesky(Y: Array, rough: Array | bool) -> Pair:
@@ -52,6 +52,11 @@ def _two_level(Y: Array, axes: Axes) -> tuple[Array, Array]:
         return Q @ top.reshape(stack.shape)[lax.axis_index(axes)], R
 
     return per_device(local, axes, Y, None, (PartitionSpec(axes), PartitionSpec()))
+
+
+def householder_qr(Y: Array, axes: Axes) -> Pair:
+    """With a diagonal in R that is zero or positive, and no derivative."""
+    return _two_level(Y, axes) if axes else _householder(Y)
 
 
 def rounding_level(values: Array) -> Array:
@@ -87,12 +92,8 @@ def thin_qr(
     scale = binary_scale(jnp.abs(Y).max())
     Y = Y / scale
     fixed = lax.stop_gradient(Y)
-    if axes:
-        Q, R = _two_level(fixed, axes)
-    else:
-        Q, R = (
-            _householder(fixed) if rough is False or Y.size < _LARGE else _by_cholesky(fixed, rough)
-        )
+    careful = axes or rough is False or Y.size < _LARGE
+    Q, R = householder_qr(fixed, axes) if careful else _by_cholesky(fixed, rough)
     Q, R = attach(_tangent, (Q, R), (Y,), split(R, cutoff))
     return Q, R * scale
 

@@ -14,7 +14,12 @@ _MAX_SWEEPS = 8
 
 
 def resolve(A: Any, ridge: Array | float) -> Factor:
-    """The factor of A itself, which settles its rank.
+    """The factor of A itself, which settles its rank."""
+    return from_svd(*scaled_svd(A, ridge))
+
+
+def scaled_svd(A: Any, ridge: Array | float) -> tuple[Array, Array, Array]:
+    """The `Factor.scale`, and the singular values and right vectors of Â.
 
     This is one-sided Jacobi with all the columns as one block. The Gram matrix of ÂV, scaled to
     a unit diagonal, resolves singular values down to √eps of those that V already separates.
@@ -38,4 +43,4 @@ def resolve(A: Any, ridge: Array | float) -> Factor:
     left = jnp.int32(_MAX_SWEEPS) * jnp.isfinite(scale).all()
     start = (identity(len(scale), A.dtype), jnp.zeros_like(scale), left)
     V, values, _ = lax.while_loop(lambda state: state[2] > 0, sweep, start)
-    return from_svd(scale, values, V)
+    return scale, values, V

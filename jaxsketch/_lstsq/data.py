@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch._base.numerics import epsilon, real_dtype
+from jaxsketch._base.numerics import epsilon, real_dtype, scale_rows
 from jaxsketch._operands.protocol import Rows
 
 ACCEPT = 5  # In eps: the backward error that will do by default.
@@ -17,6 +18,13 @@ class Data(NamedTuple):
     B: Any
     ridge: Any
     weights: Any
+
+
+def weighted(data: Data) -> Data:
+    """The same problem with no weights, whose rows are scaled by √w; NaN for a negative one."""
+    A, B, ridge, weights = data
+    roots = None if weights is None else jnp.sqrt(weights)
+    return Data(A if roots is None else A.scaled(roots), scale_rows(B, roots), ridge, None)
 
 
 class Limits(NamedTuple):

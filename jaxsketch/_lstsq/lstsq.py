@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jaxsketch._compiler.mesh import spec_of
 from jaxsketch._compiler.program import program
 from jaxsketch._inputs import underflow
 from jaxsketch._inputs.arguments import Op, as_float, as_posed, as_weights
-from jaxsketch._lstsq.data import Data, Limits
+from jaxsketch._lstsq.data import Data, Limits, weighted
 from jaxsketch._lstsq.factored.derivative import differentiable
 from jaxsketch._lstsq.factored.iterations import METHODS
 from jaxsketch._lstsq.factored.plan import Plan, formed, needs_no_factor, planner
@@ -32,6 +33,7 @@ from jaxsketch._lstsq.lsmr import derivative as lsmr_derivative
 from jaxsketch._lstsq.lsmr import fit as lsmr
 from jaxsketch._lstsq.preconditioner import Preconditioner
 from jaxsketch._lstsq.result import LstsqResult, first_column, from_solution, report
+from jaxsketch._lstsq.truncated import fit as truncated
 from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operands.wide import by_columns, with_even_columns
@@ -53,6 +55,7 @@ def lstsq(
     max_steps: int | None = None,
     preconditioner: Preconditioner | None = None,
     weights: Any = None,
+    rcond: Any = None,
 ) -> LstsqResult:
     """Minimise ‖Ax − b‖² + ridge·‖x‖², as accurately as Householder QR, and differentiably.
 
@@ -80,6 +83,10 @@ def lstsq(
         preconditioner: One from `jsk.preconditioner`, in place of `sketch` and `m`.
         weights: n numbers, zero or positive, that multiply the rows' squared residuals. A row of
             weight 0 is ignored even if it holds NaN. A negative or NaN weight gives `NONFINITE`.
+        rcond: As in NumPy, singular values of √weights·A up to `rcond` times the largest count as
+            zero. The ridge applies to the others, and `rank` counts them. The status, the backward
+            error and the derivative are those of that truncated problem. It takes an SVD, so
+            `sketch`, `m` and `preconditioner` go unused, and LSMR refuses it.
 
     Examples:
         >>> key = jax.random.key(0)
@@ -94,6 +101,7 @@ def lstsq(
     )
     A, B, vector, _ = posed
     method = _route(A, method, free)
+    rcond = None if rcond is None else _checked_rcond(rcond, method, A)
     if sketch is not None:
         check_family("sketch", sketch)
     if m is not None:
@@ -112,7 +120,7 @@ def lstsq(
     tol = None if tol is None else checks.real_scalar("tol", tol)
     max_steps = checks.integer("max_steps", max_steps, low=0)
     options = Options(sketch, m, method, vector=vector)
-    result = least_squares(data, key, options, tol, max_steps, preconditioner)
+    result = least_squares(data, key, options, tol, max_steps, preconditioner, rcond)
     return dataclasses.replace(result, x=posed.restored(result.x))
 
 
@@ -125,6 +133,16 @@ def _route(A: Operand, method: str, free: bool) -> str:
             "one or the other."
         )
     return "lsmr" if method == "cg" and free and needs_no_factor(A) else method
+
+
+def _checked_rcond(rcond: Any, method: str, A: Operand) -> Any:
+    if method == "lsmr":
+        raise ValueError(
+            "rcond needs the singular values of A, which LSMR never finds; it is asked for, or is "
+            f"the default for this A of shape {A.shape}. Use a ridge instead, or pass a dense A."
+        )
+    negative = isinstance(rcond, numbers.Real) and rcond < 0  # NumPy's way to ask for eps.
+    return 0.0 if negative else checks.real_scalar("rcond", rcond)
 
 
 def _check_preconditioner(P: Any, A: Operand, B: Operand, alone: bool) -> None:
@@ -170,9 +188,10 @@ def least_squares(
     tol: Any = None,
     max_steps: int = MAX_STEPS,
     preconditioner: Preconditioner | None = None,
+    rcond: Any = None,
 ) -> LstsqResult:
     """`lstsq` on checked operands. Outside a trace, it compiles recovery only if it needs it."""
-    args = (data, key, tol, np.int32(max_steps), preconditioner)
+    args = (data, key, tol, np.int32(max_steps), preconditioner, rcond)
     run = functools.partial(_lstsq, *args, options=options)
     result, handover = run(None, stage=usual_route if may_hurry(args) else solve)
     if handover is None or is_known_true(handover[1]):
@@ -189,11 +208,12 @@ def _staged(
     tol: Array | None,
     max_steps: Array | int,
     preconditioner: Preconditioner | None,
+    rcond: Array | None,
 ) -> tuple[LstsqResult, Solution | None]:
     """The result after one `stage` of the factored solver or both, and where that solver stands."""
     (n, d), k, real = data.A.shape, data.B.shape[1], real_dtype(data.A.dtype)
     if 0 in (n, d, k):
-        return _solve_empty(data, key, "lsmr" if options.method == "lsmr" else "cg"), None
+        return _solve_empty(data, key, "lsmr" if options.method == "lsmr" else "cg", rcond), None
     wide = _is_wide(data.A, options, preconditioner)
     weights = None if data.weights is None else data.weights.astype(real)
     roots = None if weights is None else jnp.sqrt(lax.stop_gradient(weights))  # NaN if negative.
@@ -202,8 +222,8 @@ def _staged(
     A = with_even_columns(data.A) if wide else data.A
     data = Data(A, scale_targets(data.B, scale), ridge, weights)
 
-    (A, B, ridge, _), preconditioner, tol = lax.stop_gradient((data, preconditioner, tol))
-    A, B = A if roots is None else A.scaled(roots), scale_rows(B, roots)
+    A, B, ridge, _ = weighted(lax.stop_gradient(data))
+    preconditioner, tol, rcond = lax.stop_gradient((preconditioner, tol, rcond))
     tol = None if tol is None else tol.astype(real)
     if options.method == "lsmr":
         found = lsmr.fit(key, A, B, ridge, tol, max_steps)
@@ -213,6 +233,13 @@ def _staged(
 
     A, (family, m, method, layer, _) = formed(A), options
     limits = Limits.for_products(A, tol, max_steps)
+    if rcond is not None:
+        solution, X, residual_norm = truncated.fit(data, rcond.astype(real), limits, wide)
+        result = from_solution(solution, limits)
+        return report(
+            dataclasses.replace(result, x=X[:d], residual_norm=residual_norm), scale
+        ), None
+
     problem = Wide.of(by_columns(A), ridge) if wide else Tall(A, ridge)
     if preconditioner is None:
         plans = planner(problem.T, k, method=method, family=family, m=m, solves=1 + layer)
@@ -237,7 +264,7 @@ def _is_wide(A: Operand, options: Options, preconditioner: Preconditioner | None
     return factors and d > (n if by_rows else max(2 * n, _NARROW))
 
 
-def _solve_empty(data: Data, key: Array, method: str) -> LstsqResult:
+def _solve_empty(data: Data, key: Array, method: str, rcond: Array | None) -> LstsqResult:
     """A zero row or column changes nothing, and leaves no empty array."""
     (n, d), k = data.A.shape, data.B.shape[1]
     rows = (0, int(n == 0))
@@ -246,7 +273,9 @@ def _solve_empty(data: Data, key: Array, method: str) -> LstsqResult:
         B=jnp.pad(data.B, (rows, (0, int(k == 0)))),
         weights=None if data.weights is None else jnp.pad(data.weights, rows),
     )
-    result = _staged(solve, None, padded, key, Options(method=method), None, MAX_STEPS, None)[0]
+    result = _staged(
+        solve, None, padded, key, Options(method=method), None, MAX_STEPS, None, rcond
+    )[0]
     result = jax.tree.map(lambda field: field[..., :k] if field.ndim else field, result)
     return dataclasses.replace(result, x=result.x[:d])
 

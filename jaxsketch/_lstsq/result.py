@@ -22,7 +22,8 @@ class LstsqResult(HasStatus):
         residual_norm: ‖Ax − b‖, without the ridge term.
         backward_error: The relative change to A, with its columns scaled to unit norm, that
             would make x exact: the Karlson–Waldén estimate, or an upper bound on it.
-        rank: The numerical rank of A; with a ridge, of A stacked on √ridge·I. LSMR gives −1.
+        rank: The numerical rank of A; with a ridge, of A stacked on √ridge·I. With `rcond`, the
+            singular values that are left. LSMR gives −1.
         steps: The iterations taken.
         status: A `Status` code; see also `converged` and `raise_if_failed()`.
     """

@@ -149,8 +149,6 @@ class Dense(ByProducts):
     def projected(self, S: Sketcher) -> Array:
         if self.column_axes:
             return self.T.sketched(S).T
-        if not self.axes:
-            return S._project(self)
         cuts = (self.axes, ())
         return in_shares(lambda own, S: S._project(Dense(own)), self.data, cuts, S, cuts)
 

@@ -17,7 +17,7 @@ from jaxsketch._operands.passes import InBlocks
 from jaxsketch._operands.protocol import Sketcher, Storage
 
 T = TypeVar("T")
-Progress = Callable[[int, int], object]
+Progress = Callable[[int, Any], object]  # Of the rows done, and those in all if that is known.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,16 +8,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch._base.numerics import scale_rows
+from jaxsketch._base.numerics import epsilon, scale_rows
 from jaxsketch._operands.protocol import Operand
 
 
-def rows_to_keep(A: Operand, B: Array, X: Array, weights: Array | None) -> Array | None:
-    """0 for padding and 1 for the other rows, judged by their residuals at X."""
+def rows_to_keep(A: Operand, B: Array, weights: Array | None) -> Array | None:
+    """0 for padding and 1 for the other rows."""
     if weights is None:
         return None
-    A, B, X = lax.stop_gradient((A, B, X))
-    return (jnp.isfinite(B - A.dot(X)).all(1) | (weights != 0)).astype(weights.dtype)
+    A, B = lax.stop_gradient((A, B))
+    tiny = jnp.full((A.shape[1], 1), epsilon(A.dtype), A.dtype)  # Only a bad entry can spoil a sum.
+    return (jnp.isfinite(B - A.dot(tiny)).all(1) | (weights != 0)).astype(weights.dtype)
 
 
 def wiped(A: Any, B: Any, keep: Array | None) -> tuple[Any, Any]:

@@ -120,7 +120,7 @@ def operator(
 ) -> Operator:
     """The matrix of a linear function, without forming it.
 
-    `lstsq`, `solve_psd`, `nystrom`, `svd`, `low_rank`, `trace` and `S @ op` take one, and their
+    The solvers, the SVDs, `eigsh`, `trace`, `diagonal`, `logdet` and `S @ op` take one, and their
     derivatives reach the values that `matvec` closes over. The function is probed on a few
     vectors. If it proves not to be linear, or `rmatvec` is wrong, that is an error; under `jit`,
     every product is NaN instead. Build an operator inside your `jit`: each new one is a new

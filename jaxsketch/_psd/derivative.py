@@ -18,7 +18,8 @@ from jaxsketch._compiler.rules import along
 from jaxsketch._linalg.pseudoinverse import inverse_if_singular, inverse_tangent
 from jaxsketch._operands.protocol import product_epsilon
 from jaxsketch._psd import units
-from jaxsketch._psd.method import Problem, solve
+from jaxsketch._psd.method import solve
+from jaxsketch._psd.problem import Problem
 
 _DIRECT, _PROJECTING, _PROJECTED, _DONE = range(4)
 _MOST_SLACK = 512

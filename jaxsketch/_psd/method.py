@@ -1,9 +1,7 @@
 """CG with a Nyström preconditioner (Frangella, Tropp and Udell, 2023), built only where it pays."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,37 +21,33 @@ from jaxsketch._linalg.cg import Map
 from jaxsketch._linalg.refinement import Progress, System, advance, begin
 from jaxsketch._operands.protocol import Operand, product_epsilon
 from jaxsketch._psd import units
-from jaxsketch._sketches import streams
-from jaxsketch._spectra.nystrom import FLOOR, Nystrom, rough_nystrom
+from jaxsketch._psd.problem import Problem
+from jaxsketch._spectra.nystrom import Nystrom, rough_nystrom, usable
 
 _PROBES = 4
 _MOST_RANK = 512
 _LEAST_ROOM = 2**24  # Entries that a preconditioner may always take.
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """A + ridge·I, or if `flipped` its adjoint, and how to solve with it."""
+class Survey(NamedTuple):
+    """What a few normal probes tell of M = A + ridge·I. All but `unit` are of M/unit."""
 
-    A: Any
-    ridge: Any
-    key: Any
-    given: Any  # A `Nystrom`, or None.
-    tol: Any
-    max_steps: Any
-    rank: int | None = dataclasses.field(metadata={"static": True})
-    definite: bool = dataclasses.field(metadata={"static": True})  # Known to have a ridge.
-    flipped: bool = dataclasses.field(default=False, metadata={"static": True})
+    unit: Array
+    norms: Array  # Of its rows.
+    trace: Array
+    squares: Array  # ‖·‖_F².
+    flat: Array  # The Rayleigh quotient up to which it counts as singular.
 
-    def probes(self, count: int, number: Any = None) -> Array:
-        """Columns of normal numbers: other ones for each `number`."""
-        seed = streams.seed_for(self.key, streams.Stream.PROBE)
-        seed = seed if number is None else streams.subseed(seed, number)
-        return streams.normal(seed, (self.A.shape[0], count), self.A.dtype)
-
-    def dot(self, X: Array) -> Array:
-        return (self.A.hdot if self.flipped else self.A.dot)(X) + self.ridge * X
+    @classmethod
+    def of(cls, problem: Problem, count: int) -> "Survey":
+        A = problem.A
+        norms, diagonal = units.probed(problem.dot, problem.probes, count, A.storage.is_dense)
+        unit = binary_scale(norms.max())
+        trace, squares = jnp.abs((diagonal / unit).sum()), abs2(norms / unit).sum()
+        # squares/trace is a lower bound on the largest eigenvalue. A ridge rules out a null vector.
+        noise = epsilon(A.dtype) * jnp.minimum(divide(squares, trace), jnp.sqrt(squares))
+        flat = jnp.where(problem.ridge / unit > noise / 64, 0, noise)
+        return cls(unit, norms / unit, trace, squares, flat)
 
 
 class Outcome(NamedTuple):
@@ -83,32 +77,26 @@ def solve(
     once where the rows are `unlike`.
     """
     budget, scale, careful = problem.max_steps, target_scale(B), problem.tol is None
-    count, together = units.PROBES if careful else _PROBES, problem.A.storage.is_dense
-    norms, diagonal = units.probed(problem.dot, problem.probes, count, together)
-    unit = binary_scale(norms.max())
-    trace, squares = jnp.abs((diagonal / unit).sum()), abs2(norms / unit).sum()
-
-    # squares/trace is a lower bound on the largest eigenvalue. A ridge rules out a null vector.
-    noise = epsilon(B.dtype) * jnp.minimum(divide(squares, trace), jnp.sqrt(squares))
+    unit, norms, trace, squares, flat = Survey.of(problem, units.PROBES if careful else _PROBES)
     terms = jnp.abs(scale_targets(B if terms is None else terms, scale))
     system = System(
         dot=lambda X: problem.dot(X) / unit,
         B=scale_targets(B, scale),
         frobenius=jnp.sqrt(squares),
-        flat=jnp.where(problem.ridge / unit > noise / 64, 0, noise),
+        flat=flat,
         eps=product_epsilon(problem.A),
         tol=problem.tol,
         rounded_at=norm(terms),
         probe=None if probe is None else (probe / scale * unit, units.RECOVERED * unit / scale),
     )
     start = begin(system, None if guess is None else guess / scale * unit)
-    unlike = units.are_unlike(norms / unit) & jnp.isfinite(squares) & careful
+    unlike = units.are_unlike(norms) & jnp.isfinite(squares) & careful
     unscaled_budget = jnp.where(unlike, 0 if hasty else -(-budget // 4), budget)
     end = _iterate(problem, system, start, unscaled_budget, trace)
     status, stable, singular = end.status(system, budget), end.is_stable(system), unlike
     if careful and not hasty:
         given = (system, start.X, end, terms, problem.probes, problem.ridge / unit, budget)
-        so_far = (end, status, singular)
+        so_far, together = (end, status, singular), problem.A.storage.is_dense
         end, status, singular = when(unlike, lambda: units.refined(*given, together), so_far)
         stable = status == Status.CONVERGED
 
@@ -138,14 +126,14 @@ def _iterate(
     if problem.rank == 0:
         return advance(system, start, budget)
     # A few plain steps may do. After those, only a spectrum that decays repays a sketch.
-    rank, trial = _default_rank(problem.A)
+    rank, trial = default_rank(problem.A)
     decays = trace**2 < rank * system.frobenius**2
     plain = advance(system, start, jnp.where(decays, jnp.minimum(trial, budget), budget))
     wanted = decays & plain.unfinished(system, budget).any()
     return when(wanted, lambda: preconditioned(plain, rank), plain)
 
 
-def _default_rank(A: Operand) -> tuple[int, int]:
+def default_rank(A: Operand) -> tuple[int, int]:
     """And the plain steps to try first: a small part of what the preconditioner costs."""
     n, storage, stored = A.shape[0], A.storage, A.storage.is_dense
     room = max(_LEAST_ROOM, storage.entries // 8 if stored else 0)
@@ -154,8 +142,7 @@ def _default_rank(A: Operand) -> tuple[int, int]:
 
 def _inverse_of(approximation: Nystrom, ridge: Array) -> Map:
     """The map that brings the eigenvalues in `approximation` down to the least of them."""
-    values, U = approximation
-    kept = values > FLOOR * epsilon(values.dtype) * values.max()
+    (values, U), kept = approximation, usable(approximation.values)
     level = jnp.where(kept, values, jnp.inf).min() + ridge
     cuts = jnp.where(kept, 1 - level / (values + ridge), 0)[:, None]
 

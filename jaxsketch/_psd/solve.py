@@ -5,12 +5,10 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsketch._base import checks
-from jaxsketch._base.numerics import real_dtype, working_dtype
+from jaxsketch._base.numerics import working_dtype
 from jaxsketch._base.status import HasStatus
 from jaxsketch._compiler.haste import hastily_first
 from jaxsketch._compiler.mesh import spec_of
@@ -20,10 +18,9 @@ from jaxsketch._inputs.arguments import Op, as_posed, check_filled, check_square
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operators.spread import Spread
 from jaxsketch._psd.derivative import tangent
-from jaxsketch._psd.method import Problem, solve
+from jaxsketch._psd.method import solve
+from jaxsketch._psd.problem import Problem, check_preconditioner
 from jaxsketch._spectra.nystrom import Nystrom
-
-_MAX_STEPS = 2000
 
 
 @jax.tree_util.register_dataclass
@@ -87,39 +84,13 @@ def solve_psd(
     A, B = check_square("op", check_filled("op", posed.A)), check_filled("b", posed.B)
     order = posed.like if isinstance(posed.like, Spread) else None
     if preconditioner is not None:
-        n = A.shape[0] if order is None else order.entries
-        _check_preconditioner(preconditioner, n, A, B, rank is None)
-    ridge = checks.real_scalar("ridge", ridge)
-    problem = Problem(
-        A,
-        ridge,
-        key,
-        preconditioner,
-        None if tol is None else checks.real_scalar("tol", tol),
-        np.int32(
-            checks.integer("max_steps", _MAX_STEPS if max_steps is None else max_steps, low=0)
-        ),
-        None if rank is None else min(checks.integer("rank", rank, low=0), A.shape[0]),
-        definite=isinstance(ridge, float) and ridge > 0,
-    )
+        check_preconditioner(preconditioner, A.shape[0] if order is None else order.entries, A, B)
+        if rank is not None:
+            raise ValueError("preconditioner takes the place of rank. Pass one or the other.")
+    problem = Problem.checked(A, ridge, key, preconditioner, tol, max_steps, rank)
     guess = None if x0 is None else posed.flattened("x0", x0)
     result = hastily_first(_solve_psd, problem, B, guess, vector=posed.vector, order=order)
     return dataclasses.replace(result, x=posed.restored(result.x))
-
-
-def _check_preconditioner(P: Any, n: int, A: Operand, B: Operand, alone: bool) -> None:
-    if not isinstance(P, Nystrom):
-        raise TypeError(
-            f"preconditioner must come from jsk.nystrom(key, op, rank), got {type(P).__name__}."
-        )
-    if not alone:
-        raise ValueError("preconditioner takes the place of rank. Pass one or the other.")
-    too_complex = jnp.iscomplexobj(P.vectors) and "c" not in A.dtype.kind + B.dtype.kind
-    if P.values.ndim != 1 or P.vectors.shape != (n, len(P.values)) or too_complex:
-        raise ValueError(
-            f"preconditioner has vectors of shape {P.vectors.shape} and {P.vectors.dtype}, but op "
-            f"has shape {n, n} and {A.dtype}. Make it from this op."
-        )
 
 
 def _x_like_the_rows(problem: Problem, *_: Any, **__: Any) -> Any:
@@ -138,16 +109,9 @@ def _solve_psd(
     hasty: bool,
 ) -> tuple[SolveResult, Array]:
     dtype = working_dtype(problem.A.dtype, B.dtype)
-    real, given, tol = real_dtype(dtype), problem.given, problem.tol
-    if given is not None and order is not None:
+    if (given := problem.given) is not None and order is not None:
         given = Nystrom(given.values, order.from_ravelled(order.placed(given.vectors)))
-    problem = dataclasses.replace(
-        problem,
-        A=problem.A.astype(dtype),
-        ridge=jnp.where(problem.ridge < 0, jnp.nan, problem.ridge).astype(real),
-        given=given and lax.stop_gradient(Nystrom(given[0].astype(real), given[1].astype(dtype))),
-        tol=None if tol is None else lax.stop_gradient(tol).astype(real),
-    )
+    problem = dataclasses.replace(problem, given=given).astype(dtype)
     targets = B.todense().astype(dtype)
     if guess is not None:
         guess = (guess if dtype.kind == "c" else guess.real).astype(dtype)

@@ -22,6 +22,7 @@ from jaxsketch._kernels.threefry import (
     stored_words,
     threefry,
     to_normal,
+    to_sign,
     u32,
     words,
 )
@@ -79,6 +80,12 @@ def normal(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
     if not jnp.issubdtype(dtype, jnp.complexfloating):
         return values
     return lax.complex(values, to_normal(words(seed, rows, lanes + shape[1]), real)) * 0.5**0.5
+
+
+def signs(seed: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    """A matrix of independent ±1."""
+    bits = words(seed, indices(shape[0])[:, None], indices(shape[1])[None])
+    return to_sign(bits, np.finfo(dtype).dtype).astype(dtype)
 
 
 def unit_columns(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:

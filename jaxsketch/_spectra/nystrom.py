@@ -18,7 +18,6 @@ from jaxsketch._sketches.dense import gaussian
 from jaxsketch._sketches.hashing import shifted_sign
 from jaxsketch._spectra.triplets import leading_triplets
 
-FLOOR = 32  # In eps of the largest: eigenvalues below this are too close to rounding to use.
 _OVERSAMPLE = 10
 _NARROW = 64  # Columns up to which a Gaussian test matrix costs about as little as a sparse one.
 
@@ -104,13 +103,18 @@ def _nystrom(A: Operand, key: Array, *, rank: int) -> Nystrom:
     return Nystrom(s * s * unit, U)
 
 
+def usable(values: Array) -> Array:
+    """Flags for the eigenvalues that are well clear of the rounding errors of the largest."""
+    return values > 32 * epsilon(values.dtype) * values.max()
+
+
 def rough_nystrom(key: Array, A: Operand, rank: int) -> Nystrom:
-    """A quicker one for a preconditioner. Columns whose value is below the `FLOOR` are zero."""
+    """A quicker one for a preconditioner. Columns whose value is not `usable` are zero."""
     Y, _, unit, values, vectors, noise = _sample(key, A, rank)
     times = jnp.matmul if A.axes else times_square
     root = times(Y, _whitened(values, vectors, values > noise))
     values, vectors = (part[..., ::-1] for part in lapack.eigh(Dense(root, A.axes).gram()[0]))
-    kept = values > FLOOR * epsilon(A.dtype) * values[0]
+    kept = usable(values)
     U = times(root, _whitened(values, vectors, kept))
     U = times(U, lapack.inverse_root(Dense(U, A.axes).gram()[0] + jnp.diag(~kept)))
     return Nystrom(jnp.where(kept, values * unit, 0), U)

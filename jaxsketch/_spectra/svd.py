@@ -12,6 +12,7 @@ from jaxsketch._compiler.program import by_rows, program
 from jaxsketch._compiler.rules import attach
 from jaxsketch._inputs.arguments import Op, as_float, as_op
 from jaxsketch._linalg.qr import rounding_level, split, thin_qr
+from jaxsketch._operands.centred import centred
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.dense import gaussian
 from jaxsketch._sketches.sketch import Family, check_family, draw
@@ -51,6 +52,7 @@ def svd(
     oversample: int = 10,
     power_steps: int = 4,
     sketch: Family | None = None,
+    center: bool = False,
 ) -> tuple[Array, Array, Array]:
     """The leading `rank` singular triplets of A, as (U, s, Vh), from rank + oversample columns.
 
@@ -59,6 +61,9 @@ def svd(
     discarded ones do no harm. With ties among the kept ones, only symmetric functions of s have
     exact gradients: use `low_rank`, whose product has the right derivative there. The other
     arguments are those of `low_rank`.
+
+    With `center`, it is the SVD of A less the mean of each column, which is PCA: the rows of Vh are
+    the principal axes. A is not copied, and stays sparse if it is.
 
     It spends a fixed budget, and cannot say how good its answer is: on a spectrum that decays
     slowly, the values may be too low by several percent. `svds` meets a tolerance, or says so.
@@ -71,7 +76,9 @@ def svd(
     operand, options = _arguments(A, rank, power_steps, sketch)
     extra = checks.integer("oversample", oversample, low=0)
     width = min(options["rank"] + extra, *operand.shape)
-    return _svd(operand, checks.key(key), width=width, **options)
+    return _svd(
+        operand, checks.key(key), width=width, center=checks.flag("center", center), **options
+    )
 
 
 def _arguments(
@@ -162,9 +169,9 @@ def _projection_tangent(
 
 @functools.partial(program, specs=by_rows((True, False, False)))
 def _svd(
-    A: Operand, key: Array, *, rank: int, width: int, steps: int, family: Family
+    A: Operand, key: Array, *, rank: int, width: int, steps: int, family: Family, center: bool
 ) -> tuple[Array, Array, Array]:
-    A = as_float(A)
+    A = centred(as_float(A)) if center else as_float(A)
     if width == A.shape[1]:  # A square sketch could only lose something.
         U, s, V = leading_triplets(A.todense(), rank, A.axes)
     else:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jaxsketch._compiler.haste import hastily_first
 from jaxsketch._compiler.program import by_rows, program
 from jaxsketch._compiler.rules import attach
 from jaxsketch._inputs.arguments import Op, as_float, as_op
+from jaxsketch._operands.centred import centred
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches import streams
 from jaxsketch._spectra.complement import Complement
@@ -25,7 +27,9 @@ from jaxsketch._spectra.triplets import Triplets, reciprocal, rotation, upright
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SvdsResult(HasStatus):
-    """The answer of `svds`. For an operator, the vectors are flat, in the order of `ravel_pytree`.
+    """The answer of `svds`. It also unpacks as `U, s, Vh`.
+
+    For an operator, the vectors are flat, in the order of `ravel_pytree`.
 
     Attributes:
         U: The left vectors, as columns. The entry of largest size in each is real and positive.
@@ -44,9 +48,18 @@ class SvdsResult(HasStatus):
     steps: Array
     status: Array
 
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.U, self.s, self.Vh))
+
 
 def svds(
-    key: Array, op: Op, rank: int, *, tol: Any = None, max_steps: int | None = None
+    key: Array,
+    op: Op,
+    rank: int,
+    *,
+    tol: Any = None,
+    max_steps: int | None = None,
+    center: bool = False,
 ) -> SvdsResult:
     """The leading `rank` singular triplets, each to a stated accuracy.
 
@@ -63,6 +76,8 @@ def svds(
             value, as far as rounding allows, at about eps^⅔: 2e-5 in float32, and 4e-11 in float64.
             A value that is apart from the others is accurate to about the square of that.
         max_steps: A bound on `steps`; 1,000 by default.
+        center: Whether to subtract the mean of each column, which is PCA. A is not copied, and
+            stays sparse if it is.
 
     Examples:
         >>> result = jsk.svds(jax.random.key(0), jnp.diag(jnp.arange(200.0)), 2)
@@ -71,14 +86,15 @@ def svds(
     """
     A = as_op("op", op)
     rank = checks.integer("rank", rank, high=min(A.shape))
-    return hastily_first(_svds, A, checks.key(key), Limits.checked(tol, max_steps), rank=rank)
+    limits, center = Limits.checked(tol, max_steps), checks.flag("center", center)
+    return hastily_first(_svds, A, checks.key(key), limits, rank=rank, center=center)
 
 
 @functools.partial(program, specs=by_rows((SvdsResult(True, *[False] * 5), False)))  # pyright: ignore[reportArgumentType]
 def _svds(
-    A: Operand, key: Array, limits: Limits, *, rank: int, hasty: bool
+    A: Operand, key: Array, limits: Limits, *, rank: int, center: bool, hasty: bool
 ) -> tuple[SvdsResult, Array]:
-    A, wide = as_float(A), A.shape[0] < A.shape[1]
+    A, wide = centred(as_float(A)) if center else as_float(A), A.shape[0] < A.shape[1]
     T = A.H if wide else A
     seed = streams.seed_for(key, streams.Stream.PROBE)
     found = find(seed, lax.stop_gradient(T), rank, None, lax.stop_gradient(limits), hasty)

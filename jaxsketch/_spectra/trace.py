@@ -147,7 +147,7 @@ def _xtrace_terms(A: Matmat, key: Array, n: int, dtype: np.dtype, k: int) -> Arr
     Y = A(probes)
     Q, R = thin_qr(Y)
     Z = A(Q)
-    S = _left_out_directions(R)
+    S = left_out_directions(R)
     H, W = adjoint(Q) @ Z, adjoint(Q) @ probes
     inside = W - S * (S.conj() * W).sum(0)
     rest, image = probes - Q @ inside, Y - Z @ inside
@@ -156,7 +156,7 @@ def _xtrace_terms(A: Matmat, key: Array, n: int, dtype: np.dtype, k: int) -> Arr
     return deflated + (n - k + 1) * (rest.conj() * image).sum(0) / abs2(rest).sum(0)
 
 
-def _left_out_directions(R: Array) -> Array:
+def left_out_directions(R: Array) -> Array:
     """The unit columns of R⁻ᴴ: column i is orthogonal to every column of R but the i-th."""
     R, eps = R / binary_scale(jnp.abs(R).max()), epsilon(R.dtype)
     U, s, V = lapack.svd(lax.stop_gradient(R))

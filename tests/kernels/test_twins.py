@@ -84,6 +84,16 @@ def test_inverse_factor(d, shift, dtype):
     check(lambda *args: jnp.triu(cholesky.inverse_factor(*args)), G, dtype(shift))
 
 
+@few
+@given(st.integers(1, 300), st.integers(1, 70), FLOATS, POISONS)
+@example(3001, 203, np.float32, None)
+def test_times_inverse(n, d, dtype, poison):
+    R = np.linalg.qr(random((4 * d, d), dtype), mode="r") / dtype(d**0.5)
+    shared = jax.vmap(cholesky.times_inverse, (None, 0))  # Its result cannot take the place of M.
+    M = poisoned((n, d), dtype, poison)
+    check(lambda M, R: (cholesky.times_inverse(M, R), shared(M, jnp.stack([R, -R]))), M, R)
+
+
 def test_gram_over_many_panels_in_one_part():
     A = random((9000, 300), np.float32)
     check(functools.partial(products.gram, flipped=True), A.T)

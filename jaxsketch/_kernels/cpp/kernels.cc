@@ -7,6 +7,7 @@
 #include "passes.h"
 #include "shifted_sums.h"
 #include "sparse.h"
+#include "substitution.h"
 #include "threefry.h"
 
 namespace jaxsketch {
@@ -20,6 +21,7 @@ Kernel find(std::string_view name) {
       {"gradient", gradient<T>},
       {"careful_adjoint_times", careful_adjoint_times<T>},
       {"inverse_factor", inverse_factor<T>},
+      {"times_inverse", times_inverse<T>},
       {"sparse_times", sparse_times<T>},
       {"sparse_gram", sparse_gram<T>},
       {"hashed_sums", hashed_sums<T>},

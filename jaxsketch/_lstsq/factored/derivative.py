@@ -50,9 +50,9 @@ def differentiable(
 
 def _tangent(value: Any, inputs: Any, tangents: Any, constants: Any) -> Any:
     (iterate, residual_norm), (problem, setup, status) = value, constants
-    raw, X = Data(*inputs), iterate[0]
+    raw = Data(*inputs)
     kind = _WideSystem if isinstance(problem, Wide) else _TallSystem
-    system = kind(raw, rows_to_keep(raw.A, raw.B, X, raw.weights), problem, setup)
+    system = kind(raw, rows_to_keep(raw.A, raw.B, raw.weights), problem, setup)
     data, d = system.data, system.changes(tangents)
     R, moved, changes = system.tangent(d, iterate)
     slope = (times(data.weights, R).conj() * (moved - data.A.dot(changes[0]))).real

@@ -83,7 +83,7 @@ _RULES = Rules(_inverse, lambda G, H: G.inverse(H.conj()).conj(), inverse_tangen
 
 def differentiable(data: Data, found: Fit) -> tuple[Array, Array]:
     """The x of a fit and its residual norms, as differentiable functions of `data`."""
-    keep = rows_to_keep(data.A, data.B, found.X, data.weights)
+    keep = rows_to_keep(data.A, data.B, data.weights)
     data = Data(*wiped(data.A, data.B, keep), *data[2:])
     X = attach(_tangent, found.X, data, (found.scaling, found.goal, found.status))
     return X, root(times(data.weights, abs2(data.B - data.A.dot(X))).sum(0))

@@ -1,0 +1,95 @@
+"""Ridge regression as a layer."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsketch._base import checks
+from jaxsketch._base.numerics import working_dtype
+from jaxsketch._base.status import Status
+from jaxsketch._base.transfers import own_transfers
+from jaxsketch._compiler.program import by_rows, program
+from jaxsketch._compiler.rules import attach
+from jaxsketch._inputs import underflow
+from jaxsketch._inputs.arguments import Matrix, as_columns, as_float, as_system, as_weights
+from jaxsketch._lstsq.data import Data
+from jaxsketch._lstsq.intercept import without_means
+from jaxsketch._lstsq.lstsq import Options, least_squares
+from jaxsketch._lstsq.sketched import EXACT_KEY, solve_sketched
+from jaxsketch._operands.protocol import Operand
+from jaxsketch._sketches.sketch import Sketch, check_fits
+
+
+@own_transfers
+def ridge_layer(
+    S: Sketch | None,
+    support: Matrix,
+    targets: Matrix,
+    query: Matrix,
+    *,
+    ridge: Any,
+    weights: Any = None,
+    intercept: bool = False,
+) -> Array:
+    """Fit ridge regression on a support set and predict at `query`, as a differentiable layer.
+
+    It uses `sketch_and_solve`, or the exact `lstsq` if S is None. Where the solve fails, the
+    predictions and their derivatives are NaN.
+
+    Args:
+        S: An m×n sketch, or None.
+        support: n×d features.
+        targets: Their targets, of shape (n,) or (n, k).
+        query: The features to predict at, of shape (q, d) or (d,).
+        ridge: A scalar, zero or positive; it can be learnt.
+        weights: n numbers, as in `lstsq`. A row of weight 0 is ignored even if it holds NaN, so it
+            can pad a task. If all are 0, so are the predictions.
+        intercept: Whether to fit a constant too. As in scikit-learn, the ridge does not shrink it.
+            The data are centred at their exact weighted means, before any sketch.
+
+    Examples:
+        >>> support, query = jnp.eye(3), jnp.ones((1, 3))
+        >>> predictions = jsk.ridge_layer(None, support, jnp.ones(3), query, ridge=1.0)
+        >>> np.float64(predictions).round(3).tolist()
+        [1.5]
+    """
+    A, B, vector = as_system(support, targets, "support targets")
+    Q, one_query = as_columns("query", query, part=True)
+    if Q.shape[0 if one_query else 1] != A.shape[1]:
+        raise ValueError(
+            f"query has shape {np.shape(query)}, but each of its rows needs the {A.shape[1]} "
+            "features that support has."
+        )
+    if S is not None:
+        check_fits(S, A.shape[0], "support")
+    ridge = underflow.check_fit("support", A, checks.real_scalar("ridge", ridge))
+    dtype = working_dtype(A.dtype, B.dtype, Q.dtype)
+    B = B if dtype == working_dtype(A.dtype, B.dtype) else B.astype(dtype)
+    data, means = Data(A, B, ridge, as_weights(weights, A.shape[0], "support")), None
+    if checks.flag("intercept", intercept):
+        data, means = without_means(data)
+    if S is None:
+        fit = least_squares(data, EXACT_KEY, Options(layer=True))
+    else:
+        fit = solve_sketched(data, S, False)
+    predictions = _predictions(Q.T if one_query else Q, fit.x, fit.status, means, vector=vector)
+    return predictions[0] if one_query else predictions
+
+
+@functools.partial(program, specs=by_rows(True))
+def _predictions(Q: Operand, x: Array, status: Array, means: Any, *, vector: bool) -> Array:
+    Q, x = as_float(Q, x), x * jnp.where(status == Status.CONVERGED, 1, jnp.nan).astype(x.dtype)
+    Q = Q if means is None else means[0].off(Q)
+    predictions = attach(_change_of_product, Q.dot(x), (Q, x))
+    predictions = predictions if means is None else predictions + means[1].rest + means[1].rough
+    return predictions[:, 0] if vector else predictions
+
+
+def _change_of_product(value: Array, inputs: Any, tangents: Any, _: None) -> Array:
+    """JAX would transpose `Q.dot(dx)` into a form that XLA is several times slower at."""
+    (Q, x), (dQ, dx) = inputs, tangents
+    change = jnp.zeros_like(value) if dx is None else Q.H.hdot(dx)
+    return change if dQ is None else change + Q.tangent(dQ).dot(x)

@@ -1,0 +1,1 @@
+"""Least squares with `rcond`: only the large singular values count."""
