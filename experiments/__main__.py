@@ -3,24 +3,24 @@
 With --data, run those that take it.
 """
 
+from experiments.harness import data_options
+
+if __name__ == "__main__":
+    data_options.read_first(right_side=False)
+
 import subprocess
 import sys
 
 from experiments import SCRIPTS, SCRIPTS_ON_DATA
 from experiments.harness.cli import make_parser
-from experiments.harness.loader import DataError, add_data_option, load
 
 parser = make_parser(__doc__, "python -m experiments")
-add_data_option(parser)
-source = parser.parse_args().data
-try:
-    if source is not None:
-        load(source)
-except DataError as error:
-    sys.exit(str(error))
+data_options.add_data_options(parser)
+on_data = data_options.data_from(parser.parse_args(), right_side=False) is not None
+data_options.forget()
 failed = [
     name
-    for name in (SCRIPTS if source is None else SCRIPTS_ON_DATA)
+    for name in (SCRIPTS_ON_DATA if on_data else SCRIPTS)
     if subprocess.run([sys.executable, "-m", f"experiments.{name}", *sys.argv[1:]]).returncode
 ]
 sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)

@@ -4,6 +4,11 @@ The problem is to predict the centre value of each 11×11×3 patch of a photogra
 362 values, unless --data gives another.
 """
 
+from experiments.harness import data_options
+
+if __name__ == "__main__":
+    data_options.read_first(right_side=True)
+
 import argparse
 import functools
 import sys
@@ -22,7 +27,7 @@ import jaxsketch as jsk
 from experiments.harness import data, plots
 from experiments.harness.accuracy import backward_error
 from experiments.harness.cli import whole_number
-from experiments.harness.loader import DataError, add_data_option, load
+from experiments.harness.loader import DataError
 from experiments.harness.results import kernels
 from experiments.harness.timing import timed
 
@@ -89,7 +94,7 @@ def plot_distortion(key: Array, A: np.ndarray, noun: str, trials: int, bar: tqdm
         curves[name] = jsk.distortion_curve(key, jsk.FAMILIES[name], X, ms, trials=trials)
         bar.update()
     figure, (ax,) = plots.panels(f"Distortion of {count} {noun}, in {n} dimensions", 1, 1)
-    figure.set_size_inches(7.5, 4.8)
+    figure.set_size_inches(7.5, 5.4)
     jsk.plot.distortion(curves, q=LEVEL, ax=ax)
     sizes = np.arange(ms[0], ms[-1] + 1)
     levels = [gaussian_quantile(m, count) for m in sizes]
@@ -102,17 +107,16 @@ def plot_distortion(key: Array, A: np.ndarray, noun: str, trials: int, bar: tqdm
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.demo", description=__doc__)
     add = parser.add_argument
-    add_data_option(parser)
+    data_options.add_data_options(parser)
     add("--seed", type=whole_number(0), default=0, help="the seed of the sketches (default: 0)")
     add("--trials", type=whole_number(1), default=200, help="sketches per point (default: 200)")
     add("--out", type=Path, default=Path("results"), help="the output folder (default: results)")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    if args.data is None:
+    if (own := data_options.data_from(args, right_side=True)) is None:
         A, b = data.centre_regression(data.patch_grid(11).reshape(-1, 363))
     else:
         try:
-            own = load(args.data, right_side=True)
             A, b = own.system()
         except DataError as error:
             sys.exit(str(error))

@@ -118,7 +118,7 @@ def lbfgs(key: Array, layers: Layers) -> tuple[Step, Any]:
 
 
 def train(run: Run, methods: dict[str, Any], _: Array, name: str) -> dict[str, Any]:
-    """All start from the same network. Compiling is left out of the time."""
+    """All start from the same network. Compiling is timed apart from the steps."""
     (prepare, steps), key = methods[name], jax.random.key(run.seed)
     layers, points = initial_layers(key), jnp.asarray(run.rng().uniform(size=(run.trials, 2)))
     step, state = prepare(key, layers)
@@ -133,18 +133,19 @@ def train(run: Run, methods: dict[str, Any], _: Array, name: str) -> dict[str, A
         found = jax.vmap(network, (None, 0))(layers, points)
         return jnp.linalg.norm(found - truth) / jnp.linalg.norm(truth)
 
-    carry, errors, seconds = advance(advance((layers, state), 0), 0), [], []
+    carry, compiling = timed(lambda: advance(advance((layers, state), 0), 0))
+    errors, seconds = [], []
     marks = np.geomspace(max(steps / 300, 1), steps, CHECKPOINTS).round().astype(int)
     for count in np.diff(marks, prepend=0):
         carry, elapsed = timed(functools.partial(advance, carry, int(count)))
         errors.append(error(carry[0]))
         seconds.append(elapsed)
-    return {"error": errors, "seconds": np.cumsum(seconds)}
+    return {"error": errors, "seconds": np.cumsum(seconds), "compile_seconds": compiling}
 
 
 def experiment(run: Run) -> Figure:
     figure, (ax,) = plots.panels("A Poisson problem, by a network", 1, 1)
-    figure.set_size_inches(7, 4.8)
+    figure.set_size_inches(7, 5.6)
     first_order = 300 if run.quick else 20_000
     methods = {
         "Gauss–Newton, lstsq": (functools.partial(gauss_newton, by_rows), 50 if run.quick else 300),
@@ -156,11 +157,12 @@ def experiment(run: Run) -> Figure:
         "Adam": (functools.partial(adam, first_order), first_order),
     }
     names = run.points(list(methods))
-    found = run.sweep("training", names, functools.partial(train, run, methods))
+    found = run.sweep("timed training", names, functools.partial(train, run, methods))
     run.check("training helps", found["error"][:, -1] < found["error"][:, 0])
     run.check("Gauss–Newton ends below Adam", found["error"][0, -1] < found["error"][-1, -1])
     for style, name in enumerate(names):
-        plots.series(ax, found["seconds"][style], found["error"][style], name, style)
+        label = f"{name}; {found['compile_seconds'][style]:.0f} s more to compile"
+        plots.series(ax, found["seconds"][style], found["error"][style], label, style)
     size = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(WIDTHS))
     title = f"{size} parameters, {GRID**2} collocation points, {run.dtype}"
     plots.describe(ax, title, "seconds, without compiling", "relative error in u")

@@ -3,6 +3,11 @@
 With --data, the rows of the matrix are the points whose distances are to be kept.
 """
 
+from experiments.harness import data_options
+
+if __name__ == "__main__":
+    data_options.read_first(right_side=False)
+
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -40,13 +45,11 @@ def single_vectors(run: Run, axes: list[Axes]) -> None:
     def curve(tail: Callable[..., float], sizes: Any, **options: Any) -> np.ndarray:
         return np.array([tail(EPS, m, squared=True, **options) for m in sizes])
 
-    rates = {}
-    for name, family in jsk.FAMILIES.items():
-        found = run.sweep(name, ms, functools.partial(measure, family))
-        rates[name] = found["rate"].T
-        plots.series(axes[0], ms, found["q95"][:, 0], name)
-        for ax, rate in zip(axes[1:], rates[name], strict=True):
-            plots.rates(ax, ms, rate, name)
+    found = {
+        name: run.sweep(name, ms, functools.partial(measure, family))
+        for name, family in jsk.FAMILIES.items()
+    }
+    rates = {name: each["rate"].T for name, each in found.items()}
     for name in own_data.SUBGAUSSIAN:
         run.check_rate(f"norm tail, {name}", rates[name], curve(bounds.norm_tail, ms))
     chi2, beta = (
@@ -57,16 +60,28 @@ def single_vectors(run: Run, axes: list[Axes]) -> None:
     run.check_rate("Beta law", rates["orthogonal"], beta, exact=True)
     run.check_rate("Haar tail", rates["orthogonal"], curve(bounds.haar_tail, ms))
 
-    plots.theory(axes[0], fine, 1.96 * np.sqrt(2 / fine), "1.96·√(2/m)", ":")
-    y = "|‖Sx‖²/‖x‖² − 1|, 95% quantile"
-    plots.describe(axes[0], f"Distortion of an image patch, n = {N}", "m", y, ylim=(0.03, 1.5))
-    for ax, title in zip(axes[1:], ("an image patch", "two equal spikes"), strict=True):
-        plots.theory(ax, fine, curve(bounds.norm_tail, fine), "norm tail bound")
-        plots.theory(ax, fine, curve(bounds.norm_tail, fine, exact=True), "exact χ²", "-")
-        plots.theory(ax, fine, curve(bounds.haar_tail, fine, n=N, exact=True), "exact Beta", "-.")
-        plots.theory(ax, fine, curve(bounds.haar_tail, fine), "Haar tail bound", ":")
-        y = f"P(squared distortion > {EPS})"
-        plots.describe(ax, f"Norm tails on {title}", "m", y, ylim=(0.003 / run.trials, 1.5))
+    each_family(axes[0], ms[-2], {name: each["q95"][-2] for name, each in found.items()})
+    exact, y = {"exact": True}, f"P(squared distortion > {EPS})"
+    laws = {
+        "gaussian": ("χ²", bounds.norm_tail, exact),
+        "orthogonal": ("Beta", bounds.haar_tail, exact | {"n": N}),
+    }
+    for ax, (name, (law, tail, options)) in zip(axes[1:], laws.items(), strict=True):
+        plots.rates(ax, ms, rates[name][0], "measured", name, linestyle="", markersize=8)
+        plots.theory(ax, fine, curve(tail, fine, **options), f"exact {law} law", "-")
+        plots.theory(ax, fine, np.minimum(curve(tail, fine), 1), "tail bound")
+        title = f"{name}: failures follow the exact law"
+        plots.describe(ax, title, "m", y, ylim=(0.1 / run.trials, 1.5))
+
+
+def each_family(ax: Axes, m: int, quantiles: dict[str, np.ndarray]) -> None:
+    names = list(quantiles)[::-1]
+    patch, spikes = np.transpose([quantiles[name] for name in names])
+    plots.series(ax, patch, names, "an image patch", 0, linestyle="", markersize=7)
+    plots.series(ax, spikes, names, "two equal spikes", 2, linestyle="", markersize=7)
+    ax.axvline(1.96 * np.sqrt(2 / m), color="black", linestyle=":", label="1.96·√(2/m)")
+    title, x = f"The families at m = {m}, n = {N}", "|‖Sx‖²/‖x‖² − 1|, 95% quantile"
+    plots.describe(ax, title, x, "", log="")
 
 
 def distances(run: Run, ax: Axes, X: np.ndarray) -> None:

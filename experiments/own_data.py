@@ -56,6 +56,11 @@ def distances(run: Run, data: Data, goal: Goal) -> Figure:
     def size(points: int, exact: bool) -> int:
         return bounds.jl_dim(points, goal.eps, goal.delta, exact=exact)
 
+    def proven(name: str, points: int = count) -> int | None:
+        return (
+            size(points, name == "gaussian" and X.dtype == float) if name in SUBGAUSSIAN else None
+        )
+
     def tail(m: int) -> float:
         return math.comb(count, 2) * bounds.norm_tail(goal.eps, m, exact=X.dtype == float)
 
@@ -64,14 +69,15 @@ def distances(run: Run, data: Data, goal: Goal) -> Figure:
         n,
         first=max(min(size(count, True), n) // 4, 1),
         sample=lambda key, name, m: sampler.draw(key, jsk.FAMILIES[name], m, run.trials, n),
-        proven=lambda name: size(count, False) if name in SUBGAUSSIAN else None,
+        proven=proven,
         gaussian_tail=tail,
         columns=count,
+        is_real=X.dtype == float,
     )
     if total > run.record["settings"]["points"]:
         run.conclusion.append(
             f"These points are a random sample of the {total:,} rows; --points takes more. For all "
-            f"of them the bound is {size(total, False):,}, so expect about "
+            f"of them the Gaussian bound is {proven('gaussian', total):,}, so expect about "
             f"{size(total, True) / size(count, True):.2f} times the sizes below."
         )
     return answer(run, question, goal)
@@ -105,5 +111,6 @@ def span(run: Run, data: Data, goal: Goal) -> Figure:
         proven=proven,
         gaussian_tail=lambda m: 2 * math.exp(-(max(goal.eps * m**0.5 - real_d**0.5, 0) ** 2) / 2),
         columns=d,
+        is_real=U.dtype.kind == "f",
     )
     return answer(run, question, goal)

@@ -1,5 +1,10 @@
 """How well does a sketch precondition, how fast do the iterations run, and are they stable?"""
 
+from experiments.harness import data_options
+
+if __name__ == "__main__":
+    data_options.read_first(right_side=True)
+
 import functools
 from typing import Any
 
@@ -124,6 +129,21 @@ def stability(run: Run, ax: Axes) -> None:
     plots.describe(ax, f"Stability on {N}×{D} problems, m = 12d", "κ(A)", "backward error")
 
 
+def steps_needed(run: Run, ax: Axes) -> None:
+    kappas = run.points(list(10.0 ** np.arange(9 if run.dtype == np.float64 else 5)))
+
+    def measure(key: Array, kappa: float) -> dict[str, Any]:
+        A, b = problem(run, kappa, 1e-3)
+        plain = scipy.sparse.linalg.lsqr(A, b, 0, run.eps, run.eps, 0, 10_000)  # pyright: ignore[reportArgumentType]
+        return {"jsk.lstsq, m = 12d": jsk.lstsq(key, A, b, m=12 * D).steps, "plain LSQR": plain[2]}
+
+    for style, (name, steps) in enumerate(run.sweep("steps", kappas, measure).items()):
+        plots.series(ax, kappas, steps, name, 3 * style)
+    plots.describe(
+        ax, "With a sketch, the steps hardly grow with κ", "κ(A)", "steps to rounding level"
+    )
+
+
 def derivative(run: Run, ax: Axes) -> None:
     """The gradient of Σx beside its closed form, which a QR evaluates in double precision."""
     kappas = np.array(run.points(list(10.0 ** np.arange(9 if run.dtype == np.float64 else 5))))
@@ -157,7 +177,7 @@ def experiment(run: Run) -> Figure:
     convergence(run, axes[2], 6, A, b)
     stability(run, axes[3])
     derivative(run, axes[4])
-    axes[5].remove()
+    steps_needed(run, axes[5])
     return figure
 
 

@@ -47,34 +47,33 @@ def frobenius_error(run: Run, ax: Axes) -> None:
 
 
 def spectral_error(run: Run, ax: Axes) -> None:
-    ranks, eps, delta = run.points([2, 8, 32]), 0.9, 0.1
-    basis = data.orthonormal(run.rng(), N, 32).T
+    eps, delta, ms = 0.9, 0.1, run.points([32, 256, 2048])
 
-    def errors(key: Array, rank: int, m: int) -> np.ndarray:
+    def errors(key: Array, rank: int, m: int, n: int = N) -> np.ndarray:
+        basis = data.orthonormal(run.rng(), n, 32).T
         A = jnp.asarray(np.r_[1, np.full(31, (rank - 1) / 31) ** 0.5][:, None] * basis)
         probs = jsk.matmul_probs(A, A.T)
 
         def trial(key: Array) -> Array:
-            product = jsk.approx_matmul(jsk.row_sampling(key, m, N, probs), A, A.T)
+            product = jsk.approx_matmul(jsk.row_sampling(key, m, n, probs), A, A.T)
             return jnp.abs(jnp.linalg.eigvalsh(product - A @ A.T)).max()
 
         return np.asarray(jsk.monte_carlo(key, trial, run.trials))
 
-    def measure(key: Array, case: tuple[int, int]) -> dict[str, Any]:
+    def measure(key: Array, case: tuple[int, ...]) -> dict[str, Any]:
         samples = errors(key, *case)
         return {"q90": np.quantile(samples, 1 - delta), "rate": rate_above(samples, eps)}
 
-    for style, rank in enumerate(ranks):
-        ms = run.points([32, 256, 2048])
-        found = run.sweep("spectral", [(rank, m) for m in ms], measure)
-        plots.series(ax, np.array(ms) / rank, found["q90"], f"stable rank {rank}", style)
+    for style, rank in enumerate(run.points([2, 8, 32])):
+        found = run.sweep("spectral", [(rank, m) for m in ms], measure)["q90"]
+        plots.series(ax, ms, found, f"stable rank {rank}, n = {N:,}", style)
+        found = run.sweep("spectral, longer", [(rank, m, 10 * N) for m in ms], measure)["q90"]
+        rings = {"linestyle": "", "markersize": 11, "fillstyle": "none"}
+        plots.series(ax, ms, found, f"the same, n = {10 * N:,}", style, **rings)
     proven = bounds.matmul_samples(2, eps, delta)
     run.check_rate("spectral bound", run.sweep("spectral", [(2, proven)], measure)["rate"], delta)
-    levels = np.linspace(0.5, 0.99, 20)
-    needed = [bounds.matmul_samples(2, level, delta) / 2 for level in levels]
-    plots.theory(ax, needed, levels, "bound at stable rank 2")
-    title, y = "The stable rank sets the cost of sampling AAᵀ", "‖error‖₂/‖A‖₂², 90% quantile"
-    plots.describe(ax, title, "m / stable rank", y)
+    title = "Sampling AAᵀ: the stable rank sets the error, and n does not"
+    plots.describe(ax, title, "m", "‖error‖₂/‖A‖₂², 90% quantile")
 
 
 def decaying_matrix(run: Run, n: int) -> np.ndarray:

@@ -1,5 +1,10 @@
 """How close to the least residual does the solution of a sketched problem come?"""
 
+from experiments.harness import data_options
+
+if __name__ == "__main__":
+    data_options.read_first(right_side=True)
+
 import functools
 from typing import Any
 

@@ -3,6 +3,11 @@
 With --data, the subspace is the span of the matrix's columns.
 """
 
+from experiments.harness import data_options
+
+if __name__ == "__main__":
+    data_options.read_first(right_side=False)
+
 import functools
 from collections.abc import Callable
 from typing import Any

@@ -13,7 +13,8 @@ import jax
 from matplotlib.figure import Figure
 
 import jaxsketch as jsk
-from experiments.harness.loader import Data, DataError, add_data_option, load
+from experiments.harness.data_options import add_data_options, data_from
+from experiments.harness.loader import Data, DataError
 from experiments.harness.run import Run
 from experiments.harness.sizes import Goal, fewest_trials
 
@@ -76,7 +77,7 @@ def make_parser(description: str | None, prog: str) -> argparse.ArgumentParser:
 
 
 def _add_data_options(parser: argparse.ArgumentParser, on_data: OnData) -> None:
-    add_data_option(parser)
+    add_data_options(parser)
     add = parser.add_argument_group("with --data").add_argument
     if on_data.finds_sizes:
         add("--eps", type=fraction, help=f"the distortion to allow (default: {Goal.eps})")
@@ -112,9 +113,8 @@ def _folder_name(data: Data, digest: str) -> str:
 
 
 def _run_on_data(
-    name: str, on_data: OnData, args: argparse.Namespace, goal: Goal, root: Path
+    name: str, on_data: OnData, data: Data, args: argparse.Namespace, goal: Goal, root: Path
 ) -> None:
-    data = load(args.data, right_side=on_data.right_side)
     settings = _settings(args, max(DATA_TRIALS, math.ceil(10 / goal.delta)))
     settings["data"] = data.digest()
     if on_data.finds_sizes:
@@ -138,13 +138,14 @@ def launch(
     given = {option: value for option, value in vars(args).items() if value is not None}
     if "data" not in given and (idle := given.keys() & {"eps", "delta", "families", "points"}):
         parser.error(f"--{min(idle)} needs --data")
+    data = data_from(args, right_side=on_data.right_side) if on_data else None
     if args.distributed is not None:
         _join(parser, args.distributed)
     root = Path("results/quick" if args.quick else "results")
     try:
-        if on_data and "data" in given:
+        if on_data and data:
             goal = Goal(**{option: given[option] for option in given.keys() & vars(Goal())})
-            _run_on_data(name, on_data, args, goal, root)
+            _run_on_data(name, on_data, data, args, goal, root)
         else:
             run = Run(name, _settings(args, trials), args.out or root, args.fresh)
             run.finish(experiment(run))

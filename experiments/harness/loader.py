@@ -1,21 +1,32 @@
 """A user's own data, from `--data FILE[:NAME]`."""
 
-import argparse
+import collections
 import dataclasses
 import hashlib
-import itertools
+import math
 import posixpath
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
-from experiments.harness.formats import FORMATS, Readers, arrays_in
+from experiments.harness.files.columns import pick
+from experiments.harness.files.formats import arrays_in
+from experiments.harness.files.stored import (
+    Arrays,
+    Stored,
+    Table,
+    TableOptions,
+    check_size,
+    listing,
+)
 
 _DENSE_LIMIT = 2**29  # The entries of a sparse matrix that we are willing to make dense.
-_LISTED = 8
+_LIKE_A_TARGET = ("y", "b", "target", "label", "response")
+
+
+def _is_sparse(A: Any) -> bool:
+    return hasattr(A, "tocsr")
 
 
 class DataError(Exception):
@@ -31,17 +42,20 @@ class Data:
         A: A NumPy array in row order, or a SciPy CSR array.
         b: The right-hand side, if one was asked for.
         origin: Where b came from.
+        notes: What else the user should know of how it was read.
     """
 
     source: str
     A: Any
     b: np.ndarray | None = None
     origin: str = ""
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        kind = "sparse " if scipy.sparse.issparse(self.A) else ""
+        kind = "sparse " if _is_sparse(self.A) else ""
         text = f"{self.source}: a {kind}{self.A.shape[0]:,}×{self.A.shape[1]:,} matrix"
-        return text + (f"; the right-hand side is {self.origin}" if self.origin else "")
+        text += f"; the right-hand side is {self.origin}" if self.origin else ""
+        return "\n".join([text, *self.notes])
 
     def error(self, cause: str) -> DataError:
         return DataError(f"{self.source}: {cause}")
@@ -49,7 +63,7 @@ class Data:
     def digest(self) -> str:
         """Names the values, whatever file holds them."""
         A, digest = self.A, hashlib.sha256(repr((self.A.shape, self.A.dtype)).encode())
-        parts = (A.data, A.indices, A.indptr) if scipy.sparse.issparse(A) else (A,)
+        parts = (A.data, A.indices, A.indptr) if _is_sparse(A) else (A,)
         for part in (*parts, *(() if self.b is None else (self.b,))):
             digest.update(np.ascontiguousarray(part).data)
         return digest.hexdigest()
@@ -57,7 +71,7 @@ class Data:
     def dense(self, rows: Any = None) -> np.ndarray:
         """A, or these rows of it."""
         A = self.A if rows is None else self.A[rows]
-        if not scipy.sparse.issparse(A):
+        if not _is_sparse(A):
             return A
         if (size := A.shape[0] * A.shape[1]) > _DENSE_LIMIT:
             raise self.error(
@@ -75,27 +89,38 @@ class Data:
         return self.dense(), self.right_side()
 
 
-def add_data_option(parser: argparse.ArgumentParser) -> None:
-    text = f"your own matrix, from a {FORMATS} file; NAME picks one of several arrays"
-    parser.add_argument("--data", metavar="FILE[:NAME]", help=text)
-
-
-def load(source: str, *, right_side: bool = False) -> Data:
+def load(
+    source: str,
+    *,
+    right_side: bool = False,
+    target: str | None = None,
+    table: TableOptions | None = None,
+) -> Data:
     """The array NAME, or else the one named A, or else the file's only matrix.
 
-    The right-hand side is the array b, or else the matrix's last column.
+    The right-hand side is the array or the column `target`, or else the array b, or else the
+    matrix's last column. A column that is the `target` leaves the matrix even if no `right_side` is
+    wanted.
 
     Raises:
         DataError: For any file that does not give those.
     """
     try:
         path, wanted = _split(source)
-        with arrays_in(path) as readers:
-            name = _choose(readers, wanted)
-            shown = f"{source}:{name}" if name and not wanted else source
-            data = Data(shown, _matrix(name, readers[name]()))
-            return _with_right_side(data, readers, name) if right_side else data
-    except Exception as error:  # Five libraries have many ways to report a damaged file.
+        with arrays_in(path, table or TableOptions()) as arrays:
+            name = _choose(arrays, wanted)
+            shown = name if name.isprintable() else repr(name)
+            found = _matrix(name, arrays.pop(name))
+            if table and table.drop and not found.names:
+                raise ValueError("--drop is for the columns of a table, and this is an array")
+            data = Data(f"{source}:{shown}" if name and not wanted else source, found.values)
+            data = dataclasses.replace(data, notes=(*found.notes, *_left_out(found)))
+            if right_side or target is not None:
+                data = _with_right_side(data, found, arrays, name, target)
+            return data if right_side else dataclasses.replace(data, b=None, origin="")
+    except MemoryError:
+        raise DataError(f"{source}: it is too large for this machine's memory") from None
+    except Exception as error:  # The libraries have many ways to report a damaged file.
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if type(error) is not ValueError:
             cause = f"cannot be read, and may be truncated or damaged ({cause})"
@@ -114,78 +139,136 @@ def _split(source: str) -> tuple[Path, str]:
     raise ValueError("no such file")
 
 
-def _listing(readers: Readers) -> str:
-    more = f" and {len(readers) - _LISTED} more" if len(readers) > _LISTED else ""
-    return ", ".join(map(repr, itertools.islice(readers, _LISTED))) + more
-
-
-def _choose(readers: Readers, wanted: str) -> str:
-    if not readers:
+def _choose(arrays: Arrays, wanted: str) -> str:
+    if not arrays:
         raise ValueError("it holds no arrays")
     if wanted:
-        if "" in readers:
+        if "" in arrays:
             raise ValueError(f"it holds one array with no name; leave out ':{wanted}'")
         for name in (wanted, wanted.lstrip("/")):
-            if name in readers:
+            if name in arrays:
                 return name
-        raise ValueError(f"no array is named {wanted!r}; it holds {_listing(readers)}")
-    others = [name for name in readers if posixpath.basename(name) != "b"] or list(readers)
-    if "A" in readers or len(others) == 1:
-        return "A" if "A" in readers else others[0]
-    matrices = list(itertools.islice((name for name in others if readers[name]().ndim >= 2), 2))
-    if len(matrices) != 1:
-        raise ValueError(f"it holds several arrays, {_listing(readers)}; pick one with FILE:NAME")
-    return matrices[0]
+        raise ValueError(f"no array is named {wanted!r}; it holds {listing(arrays)}")
+    others = [name for name in arrays if posixpath.basename(name) != "b"] or list(arrays)
+    matrices = [name for name in others if arrays[name].is_matrix]
+    choices = (
+        [name for name in ("", "A") if name in arrays][:1],
+        others,
+        matrices,
+        [name for name in others if len(arrays[name].shape) > 1],  # One row or one column.
+    )
+    for names in choices:
+        if len(names) == 1:
+            return names[0]
+    raise ValueError(f"it holds several arrays, {listing(arrays)}; pick one with FILE:NAME")
+
+
+def _read(stored: Stored) -> Table:
+    if not stored.sparse:
+        check_size(math.prod(stored.shape))
+    found = stored.read()
+    return found if isinstance(found, Table) else Table(found)
 
 
 def _numbers(label: str, array: Any) -> Any:
     if array.dtype.kind == "O":
         raise ValueError(f"{label} holds Python objects, not numbers; they are never unpickled")
-    if (
-        not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool)
-        or array.dtype.kind == "m"
-    ):
+    if array.dtype.kind in "mMSU" or not np.can_cast(array.dtype, complex, "same_kind"):
         raise ValueError(f"{label} holds {array.dtype}, not numbers")
     dtype = complex if array.dtype.kind == "c" else float
+    check_size(array.size + (array.shape[0] if _is_sparse(array) else 0))
     with np.errstate(over="ignore"):
-        if scipy.sparse.issparse(array):
+        if _is_sparse(array):
             # Repeated booleans count once, and repeated narrow integers must not wrap around.
-            summed = array.tocsr() if array.dtype == bool else array
-            array = scipy.sparse.csr_array(_cast_entries(summed, dtype))
-            values = array.data
+            array = _cast_entries(array.tocsr() if array.dtype == bool else array, dtype).tocsr()
         else:
-            array = values = np.asarray(array, dtype, order="C")
-    if count := values.size - np.count_nonzero(np.isfinite(values)):
-        raise ValueError(f"{label} must hold finite numbers, but has {count:,} NaN or infinite")
+            array = np.asarray(array, dtype, order="C")
+    _check_finite(label, array)
     return array
+
+
+def _check_finite(label: str, array: Any) -> None:
+    finite = np.isfinite(array.data if _is_sparse(array) else array)
+    if count := finite.size - np.count_nonzero(finite):
+        first = int(np.argmin(finite))
+        if _is_sparse(array):
+            row, column = np.searchsorted(array.indptr, first, "right") - 1, array.indices[first]
+        else:
+            row, column = divmod(first, math.prod(array.shape[1:]))
+        place = f"row {row + 1:,}" + f", column {column + 1:,}" * (array.ndim > 1)
+        raise ValueError(
+            f"{label} must hold finite numbers, but has {count:,} NaN or infinite; the first is in "
+            f"{place}, counting from 1"
+        )
 
 
 def _cast_entries(matrix: Any, dtype: type) -> Any:
     """Unlike `astype`, this casts before it adds up the repeated entries."""
+    import scipy.sparse
+
     entries = matrix.tocoo()
     return scipy.sparse.coo_array((entries.data.astype(dtype), entries.coords), entries.shape)
 
 
-def _matrix(name: str, array: Any) -> Any:
-    label = repr(name) if name else "the array"
-    array = _numbers(label, array)
-    if array.ndim != 2 or 0 in array.shape:
+def _matrix(name: str, stored: Stored) -> Table:
+    label, found = repr(name) if name else "the array", _read(stored)
+    array = _numbers(label, found.values)
+    if array.ndim < 2 or 0 in array.shape:
         raise ValueError(f"{label} must be a matrix with rows and columns, got shape {array.shape}")
-    return array
+    if array.ndim == 2:
+        return found._replace(values=array)
+    note = f"Its shape is {array.shape}, so each of its {len(array):,} samples became one row."
+    return Table(array.reshape(len(array), -1), notes=[note])
 
 
-def _with_right_side(data: Data, readers: Readers, name: str) -> Data:
-    A, n = data.A, data.A.shape[0]
-    nearest = (posixpath.join(posixpath.dirname(name), "b"), "b")
-    if found := next((other for other in nearest if other in readers and other != name), None):
-        b, origin = _numbers(repr(found), readers[found]()), f"the array {found!r}"
+def _left_out(table: Table) -> list[str]:
+    names = collections.defaultdict(list)
+    for name, kind in table.left_out.items():
+        names[kind].append(name)
+    return [f"Left out as {kind}: {listing(own)}." for kind, own in names.items()]
+
+
+def _target_column(table: Table, arrays: Arrays, target: str) -> int:
+    """By its name; or if the columns have none, by its number from 1."""
+    names = table.names or [str(j + 1) for j in range(min(table.values.shape[1], 2**20))]
+    if (place := pick(names, target)) is not None:
+        return place
+    if target in table.left_out:
+        raise ValueError(f"--target {target!r} was left out as {table.left_out[target]}")
+    known = listing([*arrays, *names])
+    raise ValueError(f"--target: no array or column is named {target!r}; there are {known}")
+
+
+def _option(names: list[str]) -> str:
+    return f"--target {names[0] if len(names) == 1 and names[0].isidentifier() else 'NAME'}"
+
+
+def _with_right_side(
+    data: Data, table: Table, others: Arrays, name: str, target: str | None
+) -> Data:
+    A, (n, d), notes = data.A, data.A.shape, data.notes
+    wanted = "b" if target is None else target
+    nearest = (posixpath.join(posixpath.dirname(name), wanted), wanted.lstrip("/"))
+    if found := next((other for other in nearest if other and other in others), None):
+        b, origin = _numbers(repr(found), _read(others[found]).values), f"the array {found!r}"
         if b.shape not in ((n,), (n, 1), (1, n)):
             raise ValueError(f"{found!r} must have shape ({n},), one value per row; got {b.shape}")
-    elif A.shape[1] < 2:
-        raise ValueError("it has no array 'b', and only one column")
     else:
-        A, b, origin = A[:, :-1], A[:, -1:], "its last column, since no array is named 'b'"
-        b = b.toarray() if scipy.sparse.issparse(b) else b
-    dtype = np.result_type(A.dtype, b.dtype)
-    A = A.astype(dtype) if scipy.sparse.issparse(A) else np.asarray(A, dtype, order="C")
-    return Data(data.source, A, np.asarray(b, dtype).ravel(), origin)
+        j = d - 1 if target is None else _target_column(table, others, target)
+        if d < 2:
+            raise ValueError("it has no array 'b', and only one column")
+        b, origin = A[:, j : j + 1], f"column {target!r}"
+        A = A[:, :-1] if j == d - 1 else A[:, np.arange(d) != j]
+        if target is None:
+            last = f" {table.names[-1]!r}" if table.names else ""
+            origin = f"its last column{last}, since no array is named 'b'"
+            unused = [other for other, stored in others.items() if stored.is_vector(n)]
+            unused += [each for each in table.names[:-1] if each.lower() in _LIKE_A_TARGET]
+            notes += (
+                (f"To fit {listing(unused)} instead, pass {_option(unused)}.",) if unused else ()
+            )
+        else:
+            notes += (f"Column {target!r} is the target, and not part of the matrix.",)
+    b, dtype = b.toarray() if _is_sparse(b) else b, np.result_type(A.dtype, b.dtype)
+    A = A.astype(dtype) if _is_sparse(A) else np.asarray(A, dtype, order="C")
+    return Data(data.source, A, np.array(b, dtype).ravel(), origin, notes)

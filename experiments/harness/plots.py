@@ -16,7 +16,7 @@ _OTHERS = (("#006d5b", "o"), ("#b8860b", "s"), ("#c71585", "^"), ("#5f7fa8", "D"
 
 
 def panels(title: str, rows: int, columns: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure((5.2 * columns, 4.1 * rows + 0.3), layout="constrained")
+    figure = Figure((5.2 * columns, 4.6 * rows + 0.3), layout="constrained")
     figure.suptitle(title, fontweight="bold")
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
@@ -47,9 +47,10 @@ def describe(ax: Axes, title: str, x: str, y: str, log: str = "xy", **limits: An
     ax.set(xlabel=x, ylabel=y, **limits)
     ax.set_title(title, fontsize=10.5)
     ax.grid(alpha=0.25)
-    count = len(ax.get_legend_handles_labels()[1])
-    if count:
-        ax.legend(fontsize=8, ncols=1 + (count > 7), framealpha=0.8)
+    if labels := ax.get_legend_handles_labels()[1]:  # Below the panel, where it hides nothing.
+        columns = 1 + (max(map(len, labels)) < 34)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
+        ax.legend(fontsize=8.5, ncols=columns, frameon=False, **place)
 
 
 def save(figure: Figure, path: Path) -> None:

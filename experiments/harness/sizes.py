@@ -44,6 +44,7 @@ class Question:
         proven: Maps a family's name to the m that is proven to do, or None.
         gaussian_tail: Maps m to a bound on the failure rate of `gaussian`.
         columns: How many vectors a trial sketches.
+        is_real: Whether they are, so that a complex row of a sketch stores two numbers for one.
     """
 
     subject: str
@@ -53,6 +54,11 @@ class Question:
     proven: Callable[[str], int | None]
     gaussian_tail: Callable[[int], float]
     columns: int
+    is_real: bool
+
+    def numbers(self, name: str, m: int | None) -> float:
+        """What m rows of this family keep of each vector."""
+        return math.inf if m is None else m * (1 + (name == "srft" and self.is_real))
 
 
 def fewest_trials(delta: float) -> int:
@@ -104,41 +110,39 @@ def _search(run: Run, question: Question, goal: Goal, name: str) -> tuple[Any, j
 def _too_slow(run: Run, question: Question, goal: Goal, name: str) -> bool:
     if goal.families or name not in _DENSE:
         return False
-    m = min(question.proven("gaussian") or 1, question.n)
+    m = min(question.proven("rademacher") or question.proven("gaussian") or 1, question.n)
     drawing = 10 * m if name == "orthogonal" else 50  # An entry's cost, in multiply-adds.
     return run.trials * m * question.n * (question.columns + drawing) > _PATIENCE
 
 
-def _figure(
-    question: Question, goal: Goal, curves: dict[str, Any], needs: dict[str, Any]
-) -> Figure:
-    figure, (lines, bars) = plots.panels(f"Keeping {question.subject}", 1, 2)
-    figure.set_size_inches(12, 5)
-    names = sorted(needs, key=lambda name: -(needs[name] or math.inf))
-    shown = {name: curves[name] for name in (names[0], names[len(names) // 2], names[-1])}
-    jsk.plot.distortion(shown, q=1 - goal.delta, ax=lines)
-    lines.axhline(goal.eps, color="black", linestyle=":", label=f"ε = {goal.eps}")
-    plots.describe(
-        lines,
-        "The sizes tried for the worst, the median and the best family",
-        "m",
-        lines.get_ylabel(),
-    )
-
-    colours = [plots.STYLES[name][0] for name in names]
-    drawn = bars.barh(names, [needs[name] or question.n for name in names], color=colours)
-    bars.bar_label(drawn, [_need(question, needs[name]) for name in names], padding=3)
-    proven = [question.proven(name) or np.nan for name in names]
-    bars.plot(proven, names, "k|", markersize=14, label="proven for any data")
-    title = f"The m for a distortion within {goal.eps}, with probability {1 - goal.delta:g}"
-    sizes = [*(bar.get_width() for bar in drawn), *proven]
-    limits = (np.nanmin(sizes) / 2, np.nanmax(sizes) * 3)
-    plots.describe(bars, title, "m", "", log="x", xlim=limits)
+def _figure(question: Question, goal: Goal, needs: dict[str, int | None]) -> Figure:
+    figure, (ax,) = plots.panels(f"Keeping {question.subject}", 1, 1)
+    figure.set_size_inches(8, 2.2 + 0.3 * len(needs))
+    n, numbers = question.n, {name: question.numbers(name, m) for name, m in needs.items()}
+    names = sorted(needs, key=lambda name: -numbers[name])
+    lengths = [min(numbers[name], n) for name in names]
+    drawn = ax.barh(names, lengths, color=[plots.STYLES[name][0] for name in names])
+    labels = [
+        _need(question, needs[name])
+        + f" complex = {numbers[name]:,}" * ((needs[name] or math.inf) < numbers[name])
+        for name in names
+    ]
+    ax.bar_label(drawn, labels, padding=3)
+    if bound := question.proven("gaussian"):
+        label = f"proven for gaussian, on any data: {_proven(question, bound)}"
+        ax.axvline(min(bound, n), color="black", linestyle="--", label=label)
+    title = f"Measured, for a distortion within {goal.eps} with probability {1 - goal.delta:g}"
+    most = max(*lengths, min(bound or 0, n))
+    plots.describe(ax, title, "numbers kept of each vector", "", log="", xlim=(0, 1.25 * most))
     return figure
 
 
 def _need(question: Question, m: int | None) -> str:
     return f"{m:,}" if m else f"over n = {question.n:,}"
+
+
+def _proven(question: Question, m: int | None) -> str:
+    return "none" if m is None else f"{m:,}" + " (no reduction)" * (m >= question.n)
 
 
 def answer(run: Run, question: Question, goal: Goal) -> Figure:
@@ -156,16 +160,13 @@ def answer(run: Run, question: Question, goal: Goal) -> Figure:
     run.conclusion += [
         f"\nThe m that keeps {question.subject} to within ε = {goal.eps}, but for a chance of "
         f"δ = {goal.delta} ({run.trials} trials at each size):",
-        f"{'family':14}{'measured':>20}{'proven bound':>16}",
+        f"{'family':14}{'measured':>20}{'proven bound':>26}",
     ]
     for name in names:
-        need, proven = (
-            _need(question, needs[name]) if name in needs else "skipped",
-            question.proven(name),
-        )
-        run.conclusion.append(f"{name:14}{need:>20}{f'{proven:,}' if proven else 'none':>16}")
-    if "srft" in needs:
-        run.conclusion.append("srft is complex, so each of its rows gives two real numbers.")
+        need = _need(question, needs[name]) if name in needs else "skipped"
+        run.conclusion.append(f"{name:14}{need:>20}{_proven(question, question.proven(name)):>26}")
+    if question.is_real and (m := needs.get("srft")):
+        run.conclusion.append(f"srft is complex, so its {m:,} rows keep {2 * m:,} real numbers.")
     if len(needs) < len(names):
         run.conclusion.append("The skipped families are slow at this size. --families runs them.")
-    return _figure(question, goal, curves, needs)
+    return _figure(question, goal, needs)

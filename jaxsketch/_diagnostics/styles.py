@@ -7,7 +7,7 @@ STYLES = {
     "orthogonal": ("#393b79", "P"),
     "countsketch": ("#d62728", "v"),
     "sparse_sign": ("#ff7f0e", "^"),
-    "shifted_sign": ("#e7ba52", "h"),
+    "shifted_sign": ("#5e0099", "h"),
     "srht": ("#2ca02c", "<"),
     "srct": ("#bcbd22", ">"),
     "srft": ("#8c564b", "X"),

@@ -1,6 +1,7 @@
 import gzip
 import io
 import pickle
+import re
 
 import h5py
 import jax.numpy as jnp
@@ -9,11 +10,15 @@ import pytest
 import scipy.io
 import scipy.sparse
 from safetensors.numpy import save_file
+from sklearn.datasets import dump_svmlight_file
 
+from experiments import SCRIPTS_ON_DATA
 from experiments.harness.loader import DataError, load
+from tests.helpers import run_python
 
 A = np.array([[1.0, 0, 2], [0, 3, 4], [5, 6, 0], [7, 0, 1]])
 B = np.array([4.0, 3, 2, 1])
+RELEASED_DIGEST = "20b132aa5d8fee1b9133d0b17559371c15b9ff669a24cbb4c310388cefeec8d5"  # Of A.
 HEADER = "%%MatrixMarket matrix coordinate real general\n"
 
 
@@ -173,8 +178,8 @@ def test_nothing_is_unpickled(path):
 
 def test_files_that_are_not_there_or_not_ours(path):
     assert refusal(path).endswith("no such file") and "folder" in refusal(path.parent)
-    path.write_text("1,2\n3,4\n")
-    assert "Matrix Market, HDF5 or safetensors" in refusal(path)
+    path.write_bytes(bytes(range(200)) * 9)
+    assert "safetensors, Matrix Market or LIBSVM" in refusal(path)
     npy(path, A)
     assert "leave out ':A'" in refusal(f"{path}:A")
 
@@ -199,3 +204,84 @@ def test_matrix_market_as_people_write_it(path, encoding):
 def test_matrix_market_that_would_be_misread(path, text, cause):
     path.write_text(text)
     assert cause in refusal(path)
+
+
+@pytest.mark.parametrize("options", [{"format": "4"}, {}, {"do_compression": True}], ids=str)
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csc_array])
+def test_older_matlab_files(path, options, kind):
+    with path.open("wb") as file:
+        scipy.io.savemat(file, {"X": kind(A), "y": B, "note": "text", "n": 4}, **options)
+    data = load(str(path), right_side=True, target="y")
+    np.testing.assert_array_equal(np.c_[data.system()], np.c_[A, B])
+    path.write_bytes(path.read_bytes()[: 60 if options.get("format") else 190])
+    refusal(path)
+
+
+def test_a_matlab_struct(path):
+    with path.open("wb") as file:
+        scipy.io.savemat(file, {"train": {"X": A, "b": B, "name": "text"}})
+    np.testing.assert_array_equal(np.c_[load(str(path), right_side=True).system()], np.c_[A, B])
+
+
+def test_sparse_and_complex_matrices_of_matlab_7_3(path):
+    M = scipy.sparse.csc_array(A)
+    with h5py.File(path, "w", userblock_size=512) as file:
+        group = file.create_group("S")
+        group.attrs["MATLAB_sparse"] = np.uint64(len(A))
+        group["ir"], group["jc"] = np.uint64(M.indices), np.uint64(M.indptr)
+        group["data"] = np.rec.fromarrays([M.data, -M.data], names="real,imag")
+        file.create_dataset("y", data=B[None]).attrs["MATLAB_class"] = "double"
+    np.testing.assert_array_equal(load(str(path)).dense(), A * (1 - 1j))
+    with h5py.File(path, "a") as file:
+        file["D"] = 2 * A
+    np.testing.assert_array_equal(load(str(path)).A, 2 * A)
+
+
+@pytest.mark.parametrize("zero_based", [True, False])
+def test_the_labels_of_libsvm_are_b(path, zero_based):
+    text = io.BytesIO()
+    dump_svmlight_file(A, B, text, zero_based=zero_based, comment="made here", query_id=[1] * 4)
+    path.write_bytes(gzip.compress(text.getvalue().decode().replace("\n", "\r\n").encode("utf-16")))
+    np.testing.assert_array_equal(np.c_[load(str(path), right_side=True).system()], np.c_[A, B])
+    path.write_text("1 1:2 2:3\n0 1:1,5\n")
+    assert "line 2 is '0 1:1,5'" in refusal(path)
+    path.write_text("1 1:2 2:3\n0 2:nan\n")
+    assert "row 2, column 2" in refusal(path)
+
+
+def test_images_become_rows(path):
+    npy(path, images := np.arange(120, dtype=np.uint8).reshape(5, 4, 2, 3))
+    np.testing.assert_array_equal(load(str(path)).A, images.reshape(5, 24))
+    npy(path, np.where(images == 30, np.nan, images))
+    assert "row 2, column 7" in refusal(path)
+
+
+def test_an_unused_vector_is_pointed_out_and_can_be_the_target(path):
+    npz(path, X=A, y=B)
+    data = load(str(path), right_side=True)
+    assert "pass --target y" in str(data) and data.digest() == RELEASED_DIGEST
+    data = load(str(path), right_side=True, target="y")
+    np.testing.assert_array_equal(np.c_[data.system()], np.c_[A, B])
+    assert "no array or column is named 'z'" in refusal(path, target="z")
+
+
+def test_the_size_is_checked_before_reading(path):
+    shape = (2**17, 2**17)
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": shape}
+        )
+    assert "the limit is" in refusal(path)
+    with h5py.File(path, "w") as file:
+        file.create_dataset("A", shape, "f8", chunks=True)
+    assert "the limit is" in refusal(path)
+    path.write_text(f"{HEADER}{2**40} 1 1\n1 1 1\n")
+    assert "the limit is" in refusal(path)
+
+
+@pytest.mark.parametrize("script", ["", ".demo", *(f".{name}" for name in SCRIPTS_ON_DATA)])
+def test_a_refusal_comes_before_jax_is_imported(path, script):
+    npy(path, A * np.nan)
+    done = run_python("-X", "importtime", "-m", f"experiments{script}", "--data", path)
+    assert done.returncode == 1 and "row 1, column 1" in done.stderr.splitlines()[-1]
+    assert re.search(r"\| +numpy$", done.stderr, re.M) and not re.search(r"\| +jax", done.stderr)

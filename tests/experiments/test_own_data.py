@@ -67,6 +67,15 @@ def test_coherent_data_needs_more_rows_than_the_bound_for_gaussians_if_they_are_
     assert 0.002 < np.mean(np.abs(values / measured**0.5 - 1).max(1) > 0.3) < 0.15
 
 
+def test_srft_counts_twice_and_a_bound_above_n_is_no_reduction(run):
+    goal = sizes.Goal(families=["srft", "rademacher"])
+    (ax,) = own_data.distances(run, Data("own", random((10, 60))), goal).axes
+    found = table(run.conclusion)
+    bars = dict(zip((name.get_text() for name in ax.get_yticklabels()), ax.patches, strict=True))
+    assert bars["srft"].get_width() == 2 * int(found["srft"][0])
+    assert found["rademacher"][1] == f"{jsk.bounds.jl_dim(10, 0.3, 0.1)} (no reduction)"
+
+
 @pytest.mark.parametrize(
     ("experiment", "A", "cause"),
     [
@@ -95,7 +104,7 @@ def test_a_script_ends_with_the_sizes_and_never_resumes_other_data(tmp_path):
     first = run_python(*command, "--families", "gaussian", "--eps", 0.2, "--trials", 2000)
     assert first.returncode == 0, first.stderr
     measured, proven = map(int, table(first.stdout.splitlines()[-1:])["gaussian"])
-    assert proven == jsk.bounds.jl_dim(2, 0.2, 0.1)
+    assert proven == jsk.bounds.jl_dim(2, 0.2, 0.1, exact=True)
     assert 0.7 < measured / jsk.bounds.jl_dim(2, 0.2, 0.1, exact=True) < 1.7
     stored = json.loads((tmp_path / "jl.json").read_text())
 

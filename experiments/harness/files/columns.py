@@ -1,0 +1,116 @@
+"""Gathering the columns of a table, a batch of rows at a time, and judging what each holds."""
+
+import collections
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from experiments.harness.files.cells import Marks, is_date
+from experiments.harness.files.stored import Table, TableOptions, listing
+
+INDEX, TEXT, DATE = "an index", "text", "a date"
+
+
+class Column:
+    """One with no name goes by its number, counting from 1."""
+
+    def __init__(self, name: str, number: int, kind: str | None = None) -> None:
+        self.name, self.number, self.kind = name or str(number), number, kind
+        self.parts: list[np.ndarray] = []
+        self.counts = collections.Counter[str]()
+        self.last = ""  # Its last cell, if that is text.
+        self.fault: tuple[int, str] | None = None  # The row of the first, and what is wrong there.
+
+    def add(self, values: np.ndarray, rows: np.ndarray, marks: Marks) -> None:
+        """Numbers, or else cells of text. A missing one is NaN or None."""
+        cells = values
+        if values.dtype.kind not in "biuf":
+            cells = ["" if cell is None or cell != cell else str(cell) for cell in values]
+            found = [marks.number(cell) for cell in cells]
+            words = (cell for cell, value in zip(cells, found, strict=True) if value is None)
+            self.counts.update(DATE if is_date(word) else TEXT for word in words)
+            values, self.last = np.array(found, float), cells[-1]
+        self.counts["numbers"] += np.count_nonzero(~np.isnan(values))
+        if self.fault is None and not np.isfinite(values).all():
+            i = int(np.argmin(np.isfinite(values)))
+            self.fault = int(rows[i]), _describe(cells[i])
+        if self.fault is None:  # After that it is either left out or an error.
+            self.parts.append(values.astype(float))
+
+    @property
+    def holds(self) -> str | None:
+        """What it is, unless that is numbers. A few words among numbers are faults."""
+        numbers, texts, dates = (self.counts[kind] for kind in ("numbers", TEXT, DATE))
+        if self.kind or (numbers and numbers >= texts + dates):
+            return self.kind
+        return "empty" if texts + dates == 0 else DATE if dates > texts else TEXT
+
+    def counts_rows_from(self, *firsts: int) -> bool:
+        values = np.concatenate([[], *self.parts])
+        return (
+            len(values) > 2
+            and not self.fault
+            and values[0] in firsts
+            and (np.diff(values) == 1).all()
+        )  # pyright: ignore[reportReturnType]
+
+
+def _describe(cell: Any) -> str:
+    if not isinstance(cell, str):
+        return "is missing" if np.isnan(cell) else "is infinite"
+    return f"is {cell.strip()[:40]!r}, not a finite number" if cell.strip() else "is missing"
+
+
+def pick(names: Sequence[str], wanted: str) -> int | None:
+    """The place of the column of this name."""
+    if names.count(wanted) > 1:
+        raise ValueError(f"several columns are named {wanted!r}; rename one")
+    return names.index(wanted) if wanted in names else None
+
+
+def drop(columns: list[Column], options: TableOptions) -> None:
+    """Mark those that the user has said to leave out."""
+    names = [column.name for column in columns]
+    for name in options.drop:
+        if (place := pick(names, name)) is None:
+            raise ValueError(f"--drop: no column is named {name!r}; it has {listing(names)}")
+        columns[place].kind = "asked"
+    if options.index:
+        columns[0].kind = INDEX
+
+
+def assembled(
+    columns: list[Column],
+    options: TableOptions,
+    notes: Sequence[str] = (),
+    first_row: int | None = None,
+) -> Table:
+    """The columns of numbers, as a matrix."""
+    for column in columns if options.index is None else ():
+        unnamed = re.fullmatch(r"Unnamed: 0(\.\d+)?|__index_level_\d+__", column.name)
+        named = column.name.lower() in ("index", "id", "idx", "row", "level_0")
+        if unnamed or (named and column.counts_rows_from(0, 1)):
+            column.kind = column.kind or INDEX
+    kept = [column for column in columns if column.holds is None]
+    if faults := [(*column.fault, column.name) for column in kept if column.fault]:
+        row, cause, name = min(faults, key=lambda fault: fault[0])
+        fix = f"pass --header {row} if that row is a header, " * (row == first_row)
+        raise ValueError(
+            f"row {row:,}, column {name!r} {cause}; mend it, {fix}or --drop the column"
+        )
+    if not kept:
+        raise ValueError("it has no column of numbers")
+    values = np.empty((sum(map(len, kept[0].parts)), len(kept)))
+    for j, column in enumerate(kept):
+        values[:, j], column.parts = np.concatenate(column.parts), []
+    labelled = any(re.match(r"(?i)\s*(grand )?(total|sum)", column.last) for column in columns)
+    if (
+        labelled
+        and len(values) > 2
+        and np.allclose(values[:-1].sum(0), values[-1], rtol=1e-3, atol=0)
+    ):
+        values, notes = values[:-1], [*notes, "Left out its last row, which holds the totals."]
+    left_out = {column.name: kind for column in columns if (kind := column.holds)}
+    return Table(values, [column.name for column in kept], notes, left_out)
