@@ -65,6 +65,8 @@ FORMS = {
     "savetxt": saved(),
     "savetxt with a header": saved(header="a b c", delimiter="\t"),
     "aligned": FRAME.to_string(index=False),
+    "underlined": "a  b  c\n-- -- --\n" + saved(),
+    "a nameless last column": CLEAN.replace(",y", ","),
     "Fortran": saved().replace("e", "D"),
     "quoted": FRAME.to_csv(index=False, quoting=1),
     "spaces after commas": CLEAN.replace(",", ", "),
@@ -125,6 +127,8 @@ def test_it_says_what_it_read(read):
         (CLEAN.replace("12.0", "12.0,5"), "row 4 has more than the 3 fields"),
         (f"{HEAD}\nm,kg,s\n{BODY}", "pass --header 2 if"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "decimal commas are not quoted"),
+        ("[[1,2,3],\n[4,5,6]]", "not a .npy"),
+        ("land,2020,2021\nA,15,25\n", "pass --header 1 or --header 0"),
         ("a,b\nx,y\n", "no column of numbers"),
     ],
 )
@@ -187,6 +191,11 @@ def test_a_long_table_is_exact_takes_little_memory_and_is_checked_to_its_end(rea
 def test_the_kegg_table():
     path = public_data("tall/keggdirected.csv.gz")
     np.testing.assert_array_equal(load(str(path)).A, np.loadtxt(path, delimiter=","))
+
+
+def test_a_table_under_a_long_description():
+    path = public_data("nist/Longley.dat")
+    np.testing.assert_array_equal(load(str(path)).A, np.loadtxt(path, skiprows=60))
 
 
 def test_parquet(read):

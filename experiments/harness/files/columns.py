@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from experiments.harness.files.cells import Marks, is_date
 from experiments.harness.files.stored import Table, TableOptions, listing
 
 INDEX, TEXT, DATE = "an index", "text", "a date"
+_INDEX_NAMES = ("index", "id", "idx", "row", "level_0")
 
 
 class Column:
@@ -32,7 +33,7 @@ class Column:
             words = (cell for cell, value in zip(cells, found, strict=True) if value is None)
             self.counts.update(DATE if is_date(word) else TEXT for word in words)
             values, self.last = np.array(found, float), cells[-1]
-        self.counts["numbers"] += np.count_nonzero(~np.isnan(values))
+        self.counts["numbers"] += int(np.count_nonzero(~np.isnan(values)))
         if self.fault is None and not np.isfinite(values).all():
             i = int(np.argmin(np.isfinite(values)))
             self.fault = int(rows[i]), _describe(cells[i])
@@ -49,12 +50,8 @@ class Column:
 
     def counts_rows_from(self, *firsts: int) -> bool:
         values = np.concatenate([[], *self.parts])
-        return (
-            len(values) > 2
-            and not self.fault
-            and values[0] in firsts
-            and (np.diff(values) == 1).all()
-        )  # pyright: ignore[reportReturnType]
+        whole = len(values) > 2 and not self.fault
+        return whole and values[0] in firsts and bool((np.diff(values) == 1).all())
 
 
 def _describe(cell: Any) -> str:
@@ -70,36 +67,42 @@ def pick(names: Sequence[str], wanted: str) -> int | None:
     return names.index(wanted) if wanted in names else None
 
 
-def drop(columns: list[Column], options: TableOptions) -> None:
-    """Mark those that the user has said to leave out."""
+def prepared(columns: list[Column], options: TableOptions) -> list[Column]:
+    """With those marked that need not be read."""
     names = [column.name for column in columns]
     for name in options.drop:
         if (place := pick(names, name)) is None:
             raise ValueError(f"--drop: no column is named {name!r}; it has {listing(names)}")
         columns[place].kind = "asked"
+    for column in columns if options.index is None else ():
+        if re.fullmatch(r"Unnamed: 0(\.\d+)?|__index_level_\d+__", column.name):
+            column.kind = INDEX
     if options.index:
         columns[0].kind = INDEX
+    return columns
 
 
-def assembled(
-    columns: list[Column],
-    options: TableOptions,
-    notes: Sequence[str] = (),
-    first_row: int | None = None,
-) -> Table:
-    """The columns of numbers, as a matrix."""
-    for column in columns if options.index is None else ():
-        unnamed = re.fullmatch(r"Unnamed: 0(\.\d+)?|__index_level_\d+__", column.name)
-        named = column.name.lower() in ("index", "id", "idx", "row", "level_0")
-        if unnamed or (named and column.counts_rows_from(0, 1)):
-            column.kind = column.kind or INDEX
-    kept = [column for column in columns if column.holds is None]
-    if faults := [(*column.fault, column.name) for column in kept if column.fault]:
+def take_in(
+    columns: list[Column], batch: Iterable[Any], rows: np.ndarray, marks: Marks, first_row: int = 0
+) -> None:
+    """Add a batch of rows, and refuse the first bad value in a column of numbers."""
+    for column, values in zip(columns, batch, strict=False):
+        if column.kind is None:
+            column.add(values, rows, marks)
+    if faults := [(*each.fault, each.name) for each in columns if each.fault and not each.holds]:
         row, cause, name = min(faults, key=lambda fault: fault[0])
         fix = f"pass --header {row} if that row is a header, " * (row == first_row)
         raise ValueError(
             f"row {row:,}, column {name!r} {cause}; mend it, {fix}or --drop the column"
         )
+
+
+def assembled(columns: list[Column], options: TableOptions, notes: Sequence[str] = ()) -> Table:
+    """The columns of numbers, as a matrix."""
+    for column in columns if options.index is None else ():
+        if column.name.lower() in _INDEX_NAMES and column.counts_rows_from(0, 1):
+            column.kind = INDEX
+    kept = [column for column in columns if column.holds is None]
     if not kept:
         raise ValueError("it has no column of numbers")
     values = np.empty((sum(map(len, kept[0].parts)), len(kept)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -51,7 +52,8 @@ def _zips_one_text(path: Path) -> bool:
 def _in_text(text: Text, options: TableOptions) -> Arrays:
     if matrix_market.has_banner(text.top):
         return {"": Stored((), functools.partial(matrix_market.read, text))}
-    if any("\0" in line for line in text.top[:20]):
+    start = "".join(line[:100] for line in text.top[:20])
+    if "\0" in start or re.match(r'\s*(\{\s*"|\[\s*[-\[{\d])', start):  # Binary, or JSON.
         raise ValueError(f"not a {FORMATS} file")
     if libsvm.is_libsvm(text.top):
         return libsvm.arrays(text)

@@ -113,7 +113,7 @@ def _is_numbered(row: Row, below: list[Row]) -> bool:
     fractions, from_zero = not any(re.fullmatch(r"[+-]?\d+", cell) for cell in under), own[0] == "0"
     if from_zero and (not row.cells[0] or (fractions and len(own) > 2)):
         return True
-    if len(own) > 1 and (from_zero or fractions):
+    if len(own) > 1 and (from_zero or fractions or int(own[0]) > 1000):  # Years, say.
         raise ValueError(
             f"row {row.line} counts up from {own[0]}, so it may be a header or data; pass "
             f"--header {row.line} or --header 0"
@@ -130,7 +130,9 @@ def _header(cut: _Cut) -> Row | None:
     rows, first, width = cut.rows, cut.first, cut.width
     above = [row for row in rows[:first] if any(map(is_word, row.cells))]
     fitting = [row for row in above if len(row.cells) == width]
-    if fitting and (fitting[-1] is above[-1] or not fitting[-1].comment):
+    if fitting and (
+        fitting[-1] is above[-1] or not (fitting[-1].comment or cut.separator == SPACE)
+    ):
         header = fitting.pop()
         # A second row of words is data with bad values, or else the user has to say what.
         while cut.separator != SPACE and fitting and fitting[-1].line == header.line - 1:
@@ -145,7 +147,7 @@ def _header(cut: _Cut) -> Row | None:
         return last._replace(cells=["", *last.cells])  # As R writes its row names.
     if cut.separator == SPACE or len(last.cells) == 1:
         return None
-    if len(last.cells) > width:
+    if last.fields >= width:
         return last
     raise ValueError(
         f"row {last.line} has {len(last.cells)} fields and the rows below it have {width}, as when "

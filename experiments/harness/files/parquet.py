@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from experiments.harness.files.cells import Marks
-from experiments.harness.files.columns import DATE, INDEX, Column, assembled, drop
+from experiments.harness.files.columns import DATE, INDEX, Column, assembled, prepared, take_in
 from experiments.harness.files.stored import (
     Arrays,
     Stored,
@@ -81,12 +81,13 @@ def _table(path: Path, schema: Any, options: TableOptions) -> Table:
             return DATE
         return "nested" if types.is_nested(field.type) else None
 
-    columns = [Column(field.name, j + 1, kind(field)) for j, field in enumerate(schema)]
-    drop(columns, options)
+    columns = prepared([Column(f.name, j + 1, kind(f)) for j, f in enumerate(schema)], options)
     for rows, batch in _batches(path, schema.names, len(columns)):
-        for column, values in zip(columns, batch.columns, strict=True):
-            if column.kind is None:
-                column.add(_values(values), rows, Marks())
+        values = (
+            None if own.kind else _values(part)
+            for own, part in zip(columns, batch.columns, strict=True)
+        )
+        take_in(columns, values, rows, Marks())
     return assembled(columns, options)
 
 
