@@ -80,7 +80,10 @@ def each_family(ax: Axes, m: int, quantiles: dict[str, np.ndarray]) -> None:
     plots.series(ax, patch, names, "an image patch", 0, linestyle="", markersize=7)
     plots.series(ax, spikes, names, "two equal spikes", 2, linestyle="", markersize=7)
     ax.axvline(1.96 * np.sqrt(2 / m), color="black", linestyle=":", label="1.96·√(2/m)")
-    title, x = f"The families at m = {m}, n = {N}", "|‖Sx‖²/‖x‖² − 1|, 95% quantile"
+    title, x = (
+        f"Only row_sampling misses spikes; m = {m}, n = {N}",
+        "|‖Sx‖²/‖x‖² − 1|, 95% quantile",
+    )
     plots.describe(ax, title, x, "", log="")
 
 

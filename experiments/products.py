@@ -72,7 +72,7 @@ def spectral_error(run: Run, ax: Axes) -> None:
         plots.series(ax, ms, found, f"the same, n = {10 * N:,}", style, **rings)
     proven = bounds.matmul_samples(2, eps, delta)
     run.check_rate("spectral bound", run.sweep("spectral", [(2, proven)], measure)["rate"], delta)
-    title = "Sampling AAᵀ: the stable rank sets the error, and n does not"
+    title = "Sampling AAᵀ: stable rank matters, and n does not"
     plots.describe(ax, title, "m", "‖error‖₂/‖A‖₂², 90% quantile")
 
 

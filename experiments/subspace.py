@@ -94,7 +94,7 @@ def tiles(run: Run, ax: Axes) -> None:
         family = functools.partial(jsk.FAMILIES[name], nnz=4)  # pyright: ignore[reportCallIssue]
         found = run.sweep(f"{name} on tiles", ms, functools.partial(measure, family))
         for q95, label, line in zip(
-            found["q95"].T, ("two runs", "a tile apart"), "-:", strict=True
+            found["q95"].T, ("two runs", "spaced by m/4"), "-:", strict=True
         ):
             plots.series(ax, ms, q95, f"{name}, {label}", name, linestyle=line)
     plots.describe(ax, f"All the leverage in {d} rows, nnz = 4", "m", "distortion, 95% quantile")

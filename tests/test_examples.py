@@ -44,6 +44,11 @@ def test_docstring(test):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
+def test_the_list_of_functions_leaves_none_out():
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text()))
+    assert set(jsk.__all__) <= listed
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
 def test_page(page):
     """The examples of a page share their variables, and assert what they claim."""
