@@ -68,6 +68,16 @@ def test_weights_a_ridge_and_padding_with_their_complex_derivatives(shape):
     assert slope == pytest.approx(directional_difference(theirs, point, direction, 1e-6), rel=1e-6)
 
 
+def test_small_columns_that_are_kept_lose_no_digits():
+    A, b = np.float32(random((500, 11)) * VALUES[::-1]), random(500, np.float32, seed=1)
+    with jax.enable_x64(False):
+        result = jsk.lstsq(KEY, A, b, rcond=1e-6)
+    assert result.converged and result.rank == 11
+    assert_close(
+        np.asarray(result.x) * VALUES[::-1], np.linalg.lstsq(A, b, 1e-6)[0] * VALUES[::-1], 1e-5
+    )
+
+
 def test_a_batch_of_cutoffs_on_a_sparse_matrix():
     A, b = with_spectrum(50, 11, VALUES), random(50)
     A[:, 3] = A[:, 4]

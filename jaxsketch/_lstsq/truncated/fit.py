@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxsketch._base.numerics import adjoint, binary_scale, divide, epsilon, norm
 from jaxsketch._compiler import lapack
-from jaxsketch._linalg.factor import RANK_CUTOFF, Factor
+from jaxsketch._linalg.factor import RANK_CUTOFF, Factor, scale_of
 from jaxsketch._linalg.qr import thin_qr
 from jaxsketch._linalg.resolve import scaled_svd
 from jaxsketch._lstsq.data import Data, Limits, weighted
@@ -30,8 +30,9 @@ def fit(data: Data, rcond: Array, limits: Limits, wide: bool) -> tuple[Solution,
         solution, X, residual_norm = fit(data._replace(A=square), rcond, limits, False)
         return solution, Q @ X, residual_norm
     A, B, ridge, _ = weighted(lax.stop_gradient(data))
-    spectrum, problem = _spectrum(A, rcond), Tall(A, ridge)
-    setup = set_up(_factor(spectrum, ridge), exact=True)
+    norms = A.column_norms()
+    spectrum, problem = _spectrum(A, norms, rcond), Tall(A, ridge)
+    setup = set_up(_factor(spectrum, norms, ridge), exact=True)
     start = Solution.starting_at(setup, problem.first_iterate(setup.P, B, None))
     solution = refine(
         _BY_CG, problem, B, limits, start, jnp.ones(B.shape[1], bool), jnp.bool_(True)
@@ -39,32 +40,31 @@ def fit(data: Data, rcond: Array, limits: Limits, wide: bool) -> tuple[Solution,
     return solution, *differentiable(data, spectrum, solution, solution.status(limits))
 
 
-def _spectrum(A: Operand, rcond: Array) -> Spectrum:
+def _spectrum(A: Operand, norms: Array, rcond: Array) -> Spectrum:
     """As in LAPACK, an `rcond` below eps counts as eps. What is only rounding never counts."""
     scale, values, V = scaled_svd(A, 0.0)
     eps = epsilon(A.dtype)
     values = jnp.where(values > RANK_CUTOFF * eps * values[0], values, 0)
-    R = values[:, None] * adjoint(V) * jnp.where(A.column_norms() == 0, 0, scale)
+    R = values[:, None] * adjoint(V) * norms
     unit = binary_scale(jnp.abs(R).max())
     _, own, V = lapack.svd(R / unit)
     kept = (own > jnp.maximum(rcond, eps) * own[0]) & (values > 0)
     return Spectrum(jnp.where(jnp.isfinite(scale.sum() + 0 * rcond), own * unit, jnp.nan), V, kept)
 
 
-def _factor(spectrum: Spectrum, ridge: Array) -> Factor:
-    """All columns share one scale, since the truncation is in the user's units."""
-    values, V, kept = spectrum
+def _factor(spectrum: Spectrum, norms: Array, ridge: Array) -> Factor:
+    """The dropped vectors are its null space. Errors are still judged column by column."""
+    (values, V, kept), scale = spectrum, scale_of(norms, ridge)
     sizes = jnp.hypot(values, jnp.sqrt(ridge))
-    scale = jnp.where(sizes[0] == 0, 1, sizes[0])
-    condition = norm(jnp.where(kept, scale / sizes, 0 * scale))
+    W, zero = V / jnp.where(kept, sizes, 1), 0 * values[0]  # That is NaN if the spectrum is.
     return Factor(
-        matrix=V / jnp.where(kept, sizes, 1),
-        scale=jnp.full_like(values, scale),
+        matrix=W,
+        scale=scale,
         rank=kept.sum(dtype=jnp.int32),
-        frobenius=norm(jnp.where(kept, sizes / scale, 0)),
-        condition=condition,
-        dropped=jnp.zeros_like(scale),
-        rounding=epsilon(V.dtype) * condition,
+        frobenius=norm(divide(jnp.hypot(norms, jnp.sqrt(ridge)), scale)),
+        condition=norm(jnp.where(kept, norm(scale[:, None] * W), zero)),
+        dropped=zero,
+        rounding=epsilon(V.dtype) * norm(jnp.where(kept, sizes[0] / sizes, 0)),
         certain=jnp.bool_(True),
     )
 
