@@ -127,7 +127,7 @@ def _figure(question: Question, goal: Goal, needs: dict[str, int | None]) -> Fig
         + f" complex = {numbers[name]:,}" * ((needs[name] or math.inf) < numbers[name])
         for name in names
     ]
-    ax.bar_label(drawn, labels, padding=3)
+    ax.bar_label(drawn, labels, padding=3, bbox={"color": "white", "pad": 1})
     if bound := question.proven("gaussian"):
         label = f"proven for gaussian, on any data: {_proven(question, bound)}"
         ax.axvline(min(bound, n), color="black", linestyle="--", label=label)

@@ -67,6 +67,7 @@ FORMS = {
     "aligned": FRAME.to_string(index=False),
     "underlined": "a  b  c\n-- -- --\n" + saved(),
     "a nameless last column": CLEAN.replace(",y", ","),
+    "colours": FRAME.set_axis(["#ff0000", "#00ff00", "#0000ff", "#ffffff"]).to_csv(header=False),
     "Fortran": saved().replace("e", "D"),
     "quoted": FRAME.to_csv(index=False, quoting=1),
     "spaces after commas": CLEAN.replace(",", ", "),

@@ -34,6 +34,12 @@ class Layout(NamedTuple):
     notes: list[str]
 
 
+def _is_comment(fields: list[str]) -> bool:
+    """A row of data may begin with #DIV/0!, or with a colour."""
+    marked = bool(fields) and fields[0].startswith(("#", "%"))
+    return marked and (fields[0][1:2] in " #%" or not any(map(is_number, fields[1:_LOOKED_AT])))
+
+
 def _rows(lines: list[str], separator: str) -> list[Row]:
     if separator == SPACE:
         lines = [line.replace("\t", SPACE).strip() + "\n" for line in lines]
@@ -41,7 +47,7 @@ def _rows(lines: list[str], separator: str) -> list[Row]:
     try:
         for fields in reader:
             found = [cell.strip() for cell in fields]
-            if comment := bool(found and re.match(r"[#%](?!\S*[!?]$|N/A$)", found[0])):
+            if comment := _is_comment(found):
                 found[0] = found[0].lstrip("#% ")
                 found = found[1:] if separator == SPACE and not found[0] else found
             while found and not found[-1]:
