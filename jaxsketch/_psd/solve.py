@@ -84,9 +84,9 @@ def solve_psd(
     A, B = check_square("op", check_filled("op", posed.A)), check_filled("b", posed.B)
     order = posed.like if isinstance(posed.like, Spread) else None
     if preconditioner is not None:
-        check_preconditioner(preconditioner, A.shape[0] if order is None else order.entries, A, B)
         if rank is not None:
             raise ValueError("preconditioner takes the place of rank. Pass one or the other.")
+        check_preconditioner(preconditioner, A.shape[0] if order is None else order.entries, A, B)
     problem = Problem.checked(A, ridge, key, preconditioner, tol, max_steps, rank)
     guess = None if x0 is None else posed.flattened("x0", x0)
     result = hastily_first(_solve_psd, problem, B, guess, vector=posed.vector, order=order)
