@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
-import ml_dtypes
 import numpy as np
 import safetensors
 from numpy.lib import format as npy_format
@@ -25,7 +24,11 @@ _BYTE_FLOATS = {
 
 def with_bfloat16(array: np.ndarray) -> np.ndarray:
     """NumPy stores bfloat16 as two bare bytes, which is how `jax.numpy.load` reads them too."""
-    return array.view(ml_dtypes.bfloat16) if array.dtype == np.dtype("V2") else array
+    if array.dtype != np.dtype("V2"):
+        return array
+    import ml_dtypes
+
+    return array.view(ml_dtypes.bfloat16)
 
 
 def npy(opened: Callable[[], IO[bytes]]) -> Stored:
@@ -89,6 +92,8 @@ def checked_sparse(matrix: Any) -> Any:
 
 def tensors(path: Path) -> Iterator[Arrays]:
     def read(name: str) -> np.ndarray:
+        import ml_dtypes  # Importing it also teaches NumPy the name bfloat16.
+
         kind = file.get_slice(name).get_dtype()
         if kind not in _BYTE_FLOATS:
             return file.get_tensor(name)
