@@ -14,11 +14,11 @@ from jaxsketch._compiler.machines import by_platform
 from jaxsketch._compiler.mesh import Axes
 from jaxsketch._compiler.piecewise import map_tiles
 from jaxsketch._compiler.sharding import in_shares, sum_over_devices
-from jaxsketch._compiler.tiles import TILE_BYTES, dense_tiling, sum_tiles
+from jaxsketch._compiler.tiles import dense_tiling, sum_tiles
 from jaxsketch._kernels import products
 from jaxsketch._kernels.products import RUN
 from jaxsketch._operands.dense import Dense
-from jaxsketch._operands.protocol import Operand, Storage
+from jaxsketch._operands.protocol import Storage
 
 
 def less_mean(M: Array) -> Array:
@@ -26,7 +26,7 @@ def less_mean(M: Array) -> Array:
     return M - M.mean(0)
 
 
-def centred(A: Operand) -> Any:
+def centred(A: Any) -> Any:
     """C A, with as much of an `Operand` as singular values need.
 
     Products with a dense A would be rounded at the size of its means, so each tile first loses a
@@ -36,7 +36,7 @@ def centred(A: Operand) -> Any:
         return Centred(A, None)
     n, fixed = A.shape[0], lax.stop_gradient(A)
     found = Centred(A, adjoint(fixed.careful_hdot(jnp.full((n, 1), 1 / n, A.dtype))))
-    if A.column_axes or A.storage.entries * A.dtype.itemsize <= TILE_BYTES:
+    if A.column_axes or not A.is_large:
         return Dense(found.todense(), A.axes, A.column_axes)
     return found
 

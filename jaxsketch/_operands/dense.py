@@ -52,7 +52,7 @@ class Dense(ByProducts):
 
     @property
     def H(self) -> Operand:
-        return View(self).H if self._is_large or self.axes else self.T.conj()
+        return View(self).H if self.is_large or self.axes else self.T.conj()
 
     @property
     def storage(self) -> Storage:
@@ -71,7 +71,7 @@ class Dense(ByProducts):
         return dataclasses.replace(self, data=jnp.abs(self.data))
 
     def scaled(self, factors: Array) -> Operand:
-        if self._is_large:
+        if self.is_large:
             return View(self).scaled(factors)
         return dataclasses.replace(self, data=scale_rows(self.data, factors))
 
@@ -90,15 +90,15 @@ class Dense(ByProducts):
         )
 
     def dot(self, X: Array) -> Array:
-        if self._is_large:
+        if self.is_large:
             return products.large_product(self.data, X, flipped=False)
         return self.data @ X
 
     def times_vector(self, x: Array) -> Array:
-        return self.dot(x[:, None])[:, 0] if self._is_large else self.data @ x
+        return self.dot(x[:, None])[:, 0] if self.is_large else self.data @ x
 
     def hdot(self, Y: Array) -> Array:
-        if self._is_large:
+        if self.is_large:
             return products.large_product(self.data, Y, flipped=True)
         return products.adjoint_times(self.data, Y)
 
@@ -153,7 +153,7 @@ class Dense(ByProducts):
         return in_shares(lambda own, S: S._project(Dense(own)), self.data, cuts, S, cuts)
 
     def column_norms(self) -> Array:
-        if self._is_large:
+        if self.is_large:
             return norms_in_one_pass(self)
         norms = norm(self.data)
         return jnp.where(norms < jnp.inf, norms, jnp.nan)
@@ -184,7 +184,7 @@ class Dense(ByProducts):
         return sum_over_devices(local, self.axes, (self.data, B), args)
 
     @property
-    def _is_large(self) -> bool:
+    def is_large(self) -> bool:
         """Whether a copy would matter."""
         return self.data.size * self.dtype.itemsize > TILE_BYTES
 

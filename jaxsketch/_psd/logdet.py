@@ -14,21 +14,19 @@ from jax import Array, lax
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import beyond_rounding, epsilon, norm
 from jaxsketch._base.status import Status
-from jaxsketch._compiler import lapack
 from jaxsketch._compiler.control import when
 from jaxsketch._compiler.program import program
 from jaxsketch._compiler.rules import along, attach
 from jaxsketch._inputs.arguments import Op, as_float, as_op, check_square
 from jaxsketch._kernels.products import adjoint_times
 from jaxsketch._linalg.cg import Run, conjugate_gradients, inner
-from jaxsketch._operands.dense import Dense
 from jaxsketch._operands.protocol import product_epsilon
 from jaxsketch._psd import derivative
 from jaxsketch._psd.method import Survey, default_rank
 from jaxsketch._psd.problem import Problem, check_preconditioner
 from jaxsketch._psd.quadrature import Quadrature
 from jaxsketch._sketches import streams
-from jaxsketch._spectra.nystrom import Nystrom, rough_nystrom, usable
+from jaxsketch._spectra.nystrom import Nystrom, orthonormalised, rough_nystrom, usable
 
 _FEW = 4  # Probes for a rough look at the spectrum.
 _UNEVEN = 3  # The mean square of the eigenvalues over their squared mean, from which a sketch pays.
@@ -103,8 +101,7 @@ def _approximation(problem: Problem) -> Nystrom:
     A, n = problem.A, problem.A.shape[0]
     if problem.given is not None:  # det F is known only as well as its vectors are orthonormal.
         values, kept = problem.given.values, usable(problem.given.values)
-        U = jnp.where(kept, problem.given.vectors, 0)
-        U = U @ lapack.inverse_root(Dense(U, A.axes).gram()[0] + jnp.diag(~kept))
+        U = orthonormalised(jnp.where(kept, problem.given.vectors, 0), kept, A.axes)
         return Nystrom(jnp.where(jnp.isfinite(U).all(), values, 0), U)
     rank, bare = default_rank(A)[0], Survey.of(dataclasses.replace(problem, ridge=0), _FEW)
     nothing = Nystrom(jnp.zeros(rank, problem.ridge.dtype), jnp.zeros((n, rank), A.dtype))

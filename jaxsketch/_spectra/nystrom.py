@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxsketch._base import checks
 from jaxsketch._base.numerics import adjoint, binary_scale, epsilon
 from jaxsketch._compiler import lapack
+from jaxsketch._compiler.mesh import Axes
 from jaxsketch._compiler.piecewise import times_square
 from jaxsketch._compiler.program import program
 from jaxsketch._inputs.arguments import Op, as_float, as_op, check_square
@@ -108,6 +109,12 @@ def usable(values: Array) -> Array:
     return values > 32 * epsilon(values.dtype) * values.max()
 
 
+def orthonormalised(U: Array, kept: Array, axes: Axes) -> Array:
+    """By Cholesky QR, for a U that nearly is. The columns that are not `kept` must be zero."""
+    T = lapack.inverse_root(Dense(U, axes).gram()[0] + jnp.diag(~kept))
+    return U @ T if axes else times_square(U, T)
+
+
 def rough_nystrom(key: Array, A: Operand, rank: int) -> Nystrom:
     """A quicker one for a preconditioner. Columns whose value is not `usable` are zero."""
     Y, _, unit, values, vectors, noise = _sample(key, A, rank)
@@ -116,5 +123,4 @@ def rough_nystrom(key: Array, A: Operand, rank: int) -> Nystrom:
     values, vectors = (part[..., ::-1] for part in lapack.eigh(Dense(root, A.axes).gram()[0]))
     kept = usable(values)
     U = times(root, _whitened(values, vectors, kept))
-    U = times(U, lapack.inverse_root(Dense(U, A.axes).gram()[0] + jnp.diag(~kept)))
-    return Nystrom(jnp.where(kept, values * unit, 0), U)
+    return Nystrom(jnp.where(kept, values * unit, 0), orthonormalised(U, kept, A.axes))

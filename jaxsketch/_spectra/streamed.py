@@ -19,18 +19,21 @@ from jaxsketch._operands.centred import less_mean
 from jaxsketch._operands.dense import Dense
 from jaxsketch._sketches.dense import gaussian
 from jaxsketch._sketches.hashing import sparse_sign
-from jaxsketch._spectra.triplets import Triplets, leading_triplets, upright
+from jaxsketch._spectra.triplets import Triplets, as_returned, leading_triplets
 
 _OVERSAMPLE, _POWER_STEPS = 10, 5  # With the last pass, one product more than `svd` takes.
 
 
 def _rows_of(source: Source, product: Callable[[np.ndarray, Any, Any], Array]) -> Array:
     """The results of `product(block, its first row, its true height)`, one above the other."""
+    parts: list[Array] = []
 
-    def add(parts: list[Array], block: np.ndarray, first: int, rows: int) -> list[Array]:
-        return [*parts, product(block, np.int32(first), np.int32(rows))]
+    def add(_: Any, block: np.ndarray, first: int, rows: int) -> Array:
+        parts.append(product(block, np.int32(first), np.int32(rows)))
+        return parts[-1]  # For the next block to wait on.
 
-    return jnp.asarray(np.concatenate(source.fold(add, []))[: source.rows])
+    source.fold(add, None)
+    return jnp.asarray(np.concatenate(parts)[: source.rows])
 
 
 def _shifted(block: Any, rows: Array, shift: Array | None) -> Array:
@@ -38,11 +41,6 @@ def _shifted(block: Any, rows: Array, shift: Array | None) -> Array:
     if shift is None:
         return block
     return jnp.where(jnp.arange(len(block))[:, None] < rows, block - shift, 0)
-
-
-def _signed(U: Array, s: Array, V: Array) -> Triplets:
-    signs = upright(U)
-    return U * signs, s, adjoint(V * signs)
 
 
 class Image(NamedTuple):
@@ -82,7 +80,7 @@ def _times(block: Any, rows: Array, shift: Any, Z: Array) -> Array:
 @program
 def _within(Y: Array, Z: Array, *, rank: int, center: bool) -> Triplets:
     U, s, V = leading_triplets(less_mean(Y) if center else Y, rank)
-    return _signed(U, s, Z @ V)
+    return as_returned(U, s, Z @ V)
 
 
 def by_passes(key: Array, source: Source, rank: int, center: bool) -> Triplets:
@@ -159,7 +157,7 @@ def _from_sketches(Y: Array, totals: Any, maps: _Maps, *, rank: int) -> Triplets
     Q, P = thin_qr(Y)[0], thin_qr(adjoint(X))[0]
     core = _solved(maps.core_left._rows(Q, 0), core)
     V, s, U = leading_triplets(_solved(adjoint(maps.narrowed(adjoint(P))), adjoint(core)), rank)
-    return _signed(Q @ U, s, P @ V)
+    return as_returned(Q @ U, s, P @ V)
 
 
 def in_one_pass(key: Array, source: Source, rank: int, center: bool) -> Triplets:

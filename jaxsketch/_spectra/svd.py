@@ -16,7 +16,7 @@ from jaxsketch._operands.centred import centred
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches.dense import gaussian
 from jaxsketch._sketches.sketch import Family, check_family, draw
-from jaxsketch._spectra.triplets import leading_triplets, upright
+from jaxsketch._spectra.triplets import as_returned, leading_triplets
 
 
 def low_rank(
@@ -178,5 +178,4 @@ def _svd(
         found = _find_range(A, key, rank, width, steps, family)
         V, s, U = leading_triplets(found.back, rank)
         U = found.Q @ U
-    signs = upright(U)
-    return U * signs, s, adjoint(V * signs)
+    return as_returned(U, s, V)

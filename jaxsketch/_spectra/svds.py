@@ -21,7 +21,7 @@ from jaxsketch._operands.protocol import Operand
 from jaxsketch._sketches import streams
 from jaxsketch._spectra.complement import Complement
 from jaxsketch._spectra.extremes import Found, Limits, find, scaled_product
-from jaxsketch._spectra.triplets import Triplets, reciprocal, rotation, upright
+from jaxsketch._spectra.triplets import Triplets, as_returned, reciprocal, rotation
 
 
 @jax.tree_util.register_dataclass
@@ -101,8 +101,8 @@ def _svds(
     s, U, V = found.pairs
     U, s, V = attach(_tangent, (U, s, V), (T,), found)
     U, V = (V, U) if wide else (U, V)
-    signs, sizes = upright(U), found.residuals * found.unit
-    result = SvdsResult(U * signs, s * found.unit, adjoint(V * signs), sizes, *found[-2:])
+    triplets = as_returned(U, s * found.unit, V)
+    result = SvdsResult(*triplets, found.residuals * found.unit, *found[-2:])
     return result, found.is_final
 
 

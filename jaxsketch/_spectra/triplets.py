@@ -80,6 +80,12 @@ def upright(U: Array) -> Array:
     return phase(jnp.where(largest, U, 0).sum(0)).conj()
 
 
+def as_returned(U: Array, s: Array, V: Array) -> Triplets:
+    """(U, s, Vh), with U `upright`."""
+    signs = upright(U)
+    return U * signs, s, adjoint(V * signs)
+
+
 def singular_values(M: Array) -> Array:
     """All the singular values of a tall M; NaN if M is not finite."""
 

@@ -18,7 +18,7 @@ class Column:
     """One with no name goes by its number, counting from 1."""
 
     def __init__(self, name: str, number: int, kind: str | None = None) -> None:
-        self.name, self.number, self.kind = name or str(number), number, kind
+        self.name, self.kind = name or str(number), kind
         self.parts: list[np.ndarray] = []
         self.counts = collections.Counter[str]()
         self.last = ""  # Its last cell, if that is text.

@@ -16,7 +16,10 @@ _NOT_NUMBERS = ("char", "cell", "object", "function", "opaque")
 
 
 def is_hdf5(path: Path) -> bool:
-    """Its signature is at the start, or after a block of 512 bytes times a power of two."""
+    """`h5py.is_hdf5`, without the time to import that for every text file.
+
+    The signature is at the start, or after a block of 512 bytes times a power of two.
+    """
     with path.open("rb") as file:
         for place in (0, *(2**k for k in range(9, path.stat().st_size.bit_length()))):
             if file.seek(place) == place and file.read(8) == _HDF5:

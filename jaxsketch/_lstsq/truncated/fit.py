@@ -15,7 +15,7 @@ from jaxsketch._lstsq.factored.refinement import Solution, refine
 from jaxsketch._lstsq.factored.tall import Tall
 from jaxsketch._lstsq.truncated.derivative import Spectrum, differentiable
 from jaxsketch._operands.dense import Dense
-from jaxsketch._operands.padding import rows_to_keep
+from jaxsketch._operands.padding import rows_to_keep, wiped
 from jaxsketch._operands.protocol import Operand
 from jaxsketch._operands.wide import by_columns
 
@@ -25,8 +25,9 @@ _BY_CG = Plan("sketch")  # The factor is only good to κ·eps, so each correctio
 def fit(data: Data, rcond: Array, limits: Limits, wide: bool) -> tuple[Solution, Array, Array]:
     """The solution, and its x and residual norms with their derivatives."""
     if wide:
-        Q = _row_space(data)
-        square = Dense(_without_padding(data).dot(Q))
+        A = wiped(data.A, None, rows_to_keep(data.A, data.B, data.weights))[0]
+        Q = _row_space(A)
+        square = Dense(A.dot(Q))
         solution, X, residual_norm = fit(data._replace(A=square), rcond, limits, False)
         return solution, Q @ X, residual_norm
     A, B, ridge, _ = weighted(lax.stop_gradient(data))
@@ -69,14 +70,8 @@ def _factor(spectrum: Spectrum, norms: Array, ridge: Array) -> Factor:
     )
 
 
-def _without_padding(data: Data) -> Operand:
-    A, B, _, weights = data
-    keep = rows_to_keep(A, B, weights)
-    return A if keep is None else A.scaled(keep)
-
-
-def _row_space(data: Data) -> Array:
+def _row_space(A: Operand) -> Array:
     """Orthonormal columns that span the rows of a wide A, and follow them whatever their sizes."""
-    T = by_columns(_without_padding(data)).H
+    T = by_columns(A).H
     M = T.todense()
     return thin_qr(divide(M, lax.stop_gradient(norm(M))), T.axes)[0]
